@@ -1,0 +1,1 @@
+"""Tables, ids, periods, formulas and the store."""

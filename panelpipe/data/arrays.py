@@ -1,0 +1,65 @@
+"""The two kinds of large array that tasks read, in memory or in a store.
+
+Both are cut before they are read. A cut is cheap and small to pickle: in memory it is a view, and in a store it is an
+address, so a task carries only its own part and a worker reads the rest for itself.
+"""
+
+from dataclasses import dataclass
+from typing import Any, Protocol, Self, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+Array: TypeAlias = NDArray[Any]
+
+
+class Grid(Protocol):
+    """Values indexed by (time, unit). In memory they may have leading replication axes."""
+
+    def cut(self, periods: slice, units: slice) -> "Grid":
+        """The part within two slices, which have explicit bounds and no step. Reads nothing."""
+
+    def read(self) -> Array: ...
+
+
+class SparseRows(Protocol):
+    """Consecutive rows of a sparse matrix, with all its columns."""
+
+    def cut(self, rows: slice) -> "SparseRows":
+        """The rows within a slice, which has explicit bounds and no step. Reads nothing."""
+
+    def read(self) -> sparse.csr_array:
+        """The rows, with sorted indices and no stored zeros. They may be shared, so callers do not change them."""
+
+
+@dataclass(frozen=True, eq=False)
+class MemoryGrid:
+    values: Array
+
+    def cut(self, periods: slice, units: slice) -> Self:
+        return type(self)(self.values[..., periods, units])
+
+    def read(self) -> Array:
+        return self.values
+
+
+@dataclass(frozen=True, eq=False)
+class MemoryRows:
+    indptr: Array
+    indices: Array
+    data: Array
+    n_columns: int
+
+    @classmethod
+    def of(cls, matrix: sparse.csr_array) -> Self:
+        return cls(matrix.indptr, matrix.indices, matrix.data, matrix.shape[1])
+
+    def cut(self, rows: slice) -> Self:
+        indptr = self.indptr[rows.start : rows.stop + 1]
+        entries = slice(indptr[0] - self.indptr[0], indptr[-1] - self.indptr[0])
+        return type(self)(indptr, self.indices[entries], self.data[entries], self.n_columns)
+
+    def read(self) -> sparse.csr_array:
+        indptr = (self.indptr - self.indptr[0]).astype(np.promote_types(self.indices.dtype, np.int32), copy=False)
+        return sparse.csr_array((self.data, self.indices, indptr), shape=(len(indptr) - 1, self.n_columns))

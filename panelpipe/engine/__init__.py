@@ -1,0 +1,1 @@
+"""Dask graphs and block kernels: moments, lags, solves and traces. Knows no econometrics."""

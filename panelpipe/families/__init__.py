@@ -1,0 +1,1 @@
+"""The test families: each turns moments into scores."""

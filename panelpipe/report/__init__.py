@@ -1,0 +1,1 @@
+"""Results as files: CSV, JSON, LaTeX and HTML."""

@@ -1,0 +1,1 @@
+"""Weights matrices: the public class, file formats, builders and unit order."""
