@@ -1,0 +1,23 @@
+"""The options that say where the work runs."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+
+def cluster_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Add --workers and --scheduler, and run the command with that cluster active and progress on show."""
+
+    @click.option("--workers", type=click.IntRange(min=1), metavar="N", help="Run on N local worker processes.")
+    @click.option("--scheduler", metavar="ADDRESS", help="Run on an existing Dask cluster.")
+    @functools.wraps(command)
+    def on_cluster(*args: Any, workers: int | None, scheduler: str | None, **kwargs: Any) -> None:
+        from panelpipe.cluster import cluster
+        from panelpipe.execution import showing_progress
+
+        with cluster(workers=workers, scheduler=scheduler), showing_progress():
+            command(*args, **kwargs)
+
+    return on_cluster

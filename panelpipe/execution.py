@@ -1,0 +1,106 @@
+"""Runs Dask graphs, on the active cluster or on threads, with progress on a terminal."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from functools import cache
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+_SHOW_PROGRESS = ContextVar("show_progress", default=False)
+
+
+def active_client() -> "Client | None":
+    """The client that graphs go to. Inside a worker's task there is none: that work stays where it is."""
+    if "distributed" not in sys.modules or _inside_worker():
+        return None
+    try:
+        client: Client = sys.modules["distributed"].default_client()
+    except ValueError:
+        return None
+    return client
+
+
+def compute(*things: Any, label: str = "Computing") -> tuple[Any, ...]:
+    """`dask.compute`, with a progress bar and without BLAS threads fighting Dask's."""
+    import dask
+
+    client = active_client()
+    shown = _SHOW_PROGRESS.get()
+    with progress_bar(label) as report:
+        if client is not None:
+            return _on_cluster(client, things, report) if shown else tuple(dask.compute(*things, scheduler=client))
+        if _inside_worker():
+            return tuple(dask.compute(*things, scheduler="synchronous"))
+
+        def after_task(key: Any, result: Any, graph: Any, state: dict[str, Any], worker: Any) -> None:
+            done = len(state["finished"])
+            report(done, done + sum(len(state[stage]) for stage in ("ready", "waiting", "running")))
+
+        with _blas().limit(limits=1):
+            return tuple(dask.compute(*things, callbacks=[(None, None, None, after_task, None)]))
+
+
+@contextmanager
+def showing_progress() -> Iterator[None]:
+    """Within the block, long work draws a bar on standard error when that is a terminal."""
+    token = _SHOW_PROGRESS.set(sys.stderr.isatty())
+    try:
+        yield
+    finally:
+        _SHOW_PROGRESS.reset(token)
+
+
+@contextmanager
+def progress_bar(label: str) -> Iterator[Callable[[float, float], None]]:
+    """Yields a function that takes (done, total). An outer bar hides the bars of the work inside it."""
+    if not _SHOW_PROGRESS.get():
+        yield lambda done, total: None
+        return
+    from rich.console import Console
+    from rich.markup import escape
+    from rich.progress import Progress
+
+    token = _SHOW_PROGRESS.set(False)
+    try:
+        with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as progress:
+            bar = progress.add_task(escape(label), total=None)
+            yield lambda done, total: progress.update(bar, completed=done, total=total)
+    finally:
+        _SHOW_PROGRESS.reset(token)
+
+
+def _on_cluster(client: "Client", things: tuple[Any, ...], report: Callable[[float, float], None]) -> tuple[Any, ...]:
+    import dask
+    from distributed import wait
+
+    future = client.compute(dask.delayed(tuple)(list(things)))
+    most = 1
+    while not future.done():
+        left = client.run_on_scheduler(_tasks_left)
+        most = max(most, left)
+        report(most - left, most)
+        with suppress(TimeoutError):
+            wait(future, timeout=0.5)
+    return tuple(future.result())
+
+
+def _tasks_left(dask_scheduler: Any) -> int:
+    waiting = ("waiting", "queued", "processing")
+    return sum(group.states[state] for group in dask_scheduler.task_groups.values() for state in waiting)
+
+
+def _inside_worker() -> bool:
+    worker = sys.modules.get("distributed.worker")
+    return worker is not None and hasattr(worker.thread_state, "key")
+
+
+@cache
+def _blas() -> Any:
+    import scipy.linalg  # noqa: F401  (SciPy's own BLAS must be loaded before the controller looks for libraries)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
