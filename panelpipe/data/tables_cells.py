@@ -1,0 +1,275 @@
+"""Decides whether a column holds numbers or text, and converts its cells.
+
+The decision belongs to the whole column, which may be read in many batches. So each batch gives `Evidence`, evidence
+merges, and `decide` turns the total into a `Reading` that every batch is converted with.
+"""
+
+import datetime
+import numbers
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from panelpipe.errors import InputError
+
+MOST_LEVELS = 100_000
+
+_MISSING_TEXT = ("", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>", ".")
+_MISSING_NUMBER = (
+    r"(?i)^(|n\.?/?a\.?|#n/?a|-?nan|nat|null|none|nil|missing|<na>|\\n|n\.d\.|\.+|\.[a-z]|…|[-–—]+|:|\?"
+    r"|#(div/0!|value!|ref!|num!|null!|name\?|nv))$"
+)
+_UNIT_SIGN = r"[%$€£¥₹]"
+_SPACERS = "[ '’\u00a0\u202f\u2009]"
+
+
+def _number_pattern(decimal: str, thousands: str) -> str:
+    whole = (
+        rf"\d+|[1-9]\d{{0,2}}(({thousands}\d{{3}})+|({_SPACERS}\d{{3}})+)|[1-9]\d?({thousands}\d\d)+{thousands}\d{{3}}"
+    )
+    return rf"(?i)^[+-]?((({whole})({decimal}\d*)?|{decimal}\d+)(e[+-]?\d+)?|inf(inity)?)$"
+
+
+_NUMBER = {".": _number_pattern(r"\.", ","), ",": _number_pattern(",", r"\.")}
+_DECIMAL_POINT_ONLY = r"^[+-]?((0|\d{4,})?\.|\d*\.(\d{0,2}|\d{4,})$|.*\..*[eE])"
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What the cells of a column have shown so far."""
+
+    n_numbers: int = 0
+    n_others: int = 0
+    other: str | None = None
+    """A cell that is neither a number nor missing."""
+    against: dict[str, str] = field(default_factory=dict)
+    """For each decimal mark that is ruled out, a number that rules it out."""
+    doubtful: str | None = None
+    """A number, such as 1,234, whose value depends on the decimal mark."""
+    signs: frozenset[str] = frozenset()
+    """The per cent and currency signs on the numbers, with "" for a number that has none."""
+    levels: frozenset[str] | None = frozenset()
+    """The distinct cells of batches that hold text. None when there are too many."""
+    all_levels: bool = True
+    """False when a batch of plain numbers was left out of `levels`."""
+
+    def __or__(self, later: "Evidence") -> "Evidence":
+        levels = None if self.levels is None or later.levels is None else self.levels | later.levels
+        return Evidence(
+            self.n_numbers + later.n_numbers,
+            self.n_others + later.n_others,
+            self.other or later.other,
+            later.against | self.against,
+            self.doubtful or later.doubtful,
+            self.signs | later.signs,
+            levels if levels is not None and len(levels) <= MOST_LEVELS else None,
+            self.all_levels and later.all_levels,
+        )
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How to convert a column: to float64 with NaN for missing, or to int32 codes into `levels` with -1."""
+
+    decimal: str = "."
+    na_values: tuple[str, ...] = ()
+    levels: tuple[str, ...] | None = None
+
+    def convert(self, cells: Any) -> NDArray[Any]:
+        if self.levels is not None:
+            codes = pc.index_in(as_text(cells), pa.array(self.levels, pa.string()))
+            return np.asarray(codes.fill_null(-1), dtype=np.int32)
+        if _is_numeric(cells.type) and pa.types.is_decimal(cells.type):
+            cells = cells.cast(pa.string())
+            values = _floats(cells)
+        elif _is_numeric(cells.type):
+            values = _floats(cells)
+        else:
+            values = self._parse(as_text(cells))
+        codes = [float(mark) for mark in self.na_values if _is_float(mark)]
+        return np.where(np.isin(values, codes), np.nan, values) if codes else values
+
+    def _parse(self, text: Any) -> NDArray[Any]:
+        if self.decimal == "." and (plain := _plain_floats(text)) is not None:
+            return _floats(plain)
+        text = _bare(_without_missing(text, self.na_values))
+        text = pc.replace_substring_regex(text, f"{_SPACERS}|{',' if self.decimal == '.' else '[.]'}", "")
+        return _floats(pc.replace_substring(text, ",", "."))
+
+
+def examine(cells: Any, na_values: Sequence[str] = (), *, categorical: bool = False) -> Evidence:
+    if categorical:
+        return Evidence(levels=_levels(as_text(cells), ("", *na_values)))
+    if _is_numeric(cells.type):
+        return Evidence(len(cells) - cells.null_count, all_levels=cells.null_count == len(cells))
+    text = as_text(cells)
+    if _plain_floats(text) is not None:
+        return _plain_evidence(text)
+    present = _without_missing(text, na_values).drop_null()
+    bare = _bare(present)
+    fits = {mark: pc.match_substring_regex(bare, pattern) for mark, pattern in _NUMBER.items()}
+    numeric = pc.or_(fits["."], fits[","])
+    n_numbers = pc.sum(numeric).as_py() or 0
+    against = {mark: _first(present, pc.and_not(numeric, fit)) for mark, fit in fits.items()}
+    not_zero = present.filter(pc.and_(numeric, pc.match_substring_regex(present, "[1-9]")))
+    signs = pc.extract_regex(not_zero, f"(?P<sign>{_UNIT_SIGN})").flatten()[0].fill_null("")
+    has_text = n_numbers < len(present) or not n_numbers
+    return Evidence(
+        n_numbers=n_numbers,
+        n_others=len(present) - n_numbers,
+        other=_first(present, pc.invert(numeric)),
+        against={mark: cell for mark, cell in against.items() if cell},
+        doubtful=_first(present, pc.and_(pc.and_(fits["."], fits[","]), pc.match_substring_regex(bare, "[.,]"))),
+        signs=frozenset(signs.unique().to_pylist()),
+        levels=_levels(text, (*_MISSING_TEXT, *na_values)) if has_text else frozenset(),
+        all_levels=has_text,
+    )
+
+
+def decide(
+    evidence: Evidence, name: str, options: Any, usual_decimal: str | None, *, categorical: bool = False
+) -> Reading:
+    """`usual_decimal` is the mark that the rest of the table uses, or None when the table does not tell."""
+    reading = Reading(na_values=tuple(options.get("na_values", ())))
+    if categorical or evidence.n_others > evidence.n_numbers or (evidence.n_others and not evidence.n_numbers):
+        if evidence.levels is None:
+            raise InputError(f"Column {name!r} holds more than {MOST_LEVELS:,} different texts, too many categories.")
+        if evidence.all_levels:
+            return replace(reading, levels=tuple(sorted(evidence.levels)))
+    if evidence.n_others:
+        raise InputError(
+            f"Column {name!r} mixes numbers with text such as {evidence.other!r}. Correct the cell; or, if it marks a "
+            f"missing value, give --na-values {evidence.other!r}; or, if the column holds categories, give "
+            f"--categorical {name!r}."
+        )
+    if len(evidence.signs) > 1:
+        signs = " and ".join(sorted(sign or "no sign" for sign in evidence.signs))
+        raise InputError(f"Column {name!r} mixes numbers with {signs}. Write them all in one unit.")
+    possible = [mark for mark in options.get("decimal", ".,") if mark not in evidence.against]
+    if not possible:
+        cells = " and ".join(repr(cell) for cell in evidence.against.values())
+        problem = (
+            f"against --decimal {options['decimal']!r}" if "decimal" in options else "with different decimal marks"
+        )
+        raise InputError(f"Column {name!r} holds {cells}, {problem}. Write its numbers in one way.")
+    if len(possible) == 1 or evidence.doubtful is None:
+        return replace(reading, decimal=possible[0])
+    if usual_decimal is not None:
+        return replace(reading, decimal=usual_decimal)
+    if "." in evidence.doubtful and options.get("delimiter") != ";":
+        return reading
+    raise InputError(
+        f"In column {name!r}, {evidence.doubtful!r} may have a decimal mark or a thousands separator. "
+        "Say which mark is the decimal one with --decimal '.' or --decimal ','."
+    )
+
+
+def decimal_in_use(columns: Sequence[Any]) -> str | None:
+    """The decimal mark of a table, when some of these columns prove one and none proves the other."""
+    found = [examine(cells) for cells in columns]
+    ruled_out = {mark for evidence in found if not evidence.n_others for mark in evidence.against}
+    return {frozenset("."): ",", frozenset(","): "."}.get(frozenset(ruled_out))
+
+
+def as_text(cells: Any) -> Any:
+    """Cells as trimmed Arrow strings. Whole floats lose their ".0", and midnight its time."""
+    if pa.types.is_dictionary(cells.type):
+        return as_text(cells.dictionary).take(cells.indices)
+    if pa.types.is_floating(cells.type) or pa.types.is_timestamp(cells.type) or pa.types.is_decimal(cells.type):
+        coded = cells.dictionary_encode()
+        return pa.array([cell_text(cell) for cell in coded.dictionary.to_pylist()], pa.string()).take(coded.indices)
+    try:
+        return pc.utf8_trim(cells.cast(pa.string()), " \t\r\n\u00a0\u202f\u200b\ufeff\u3000")
+    except pa.ArrowException:
+        raise InputError(f"Cells of type {cells.type} are neither numbers nor text.") from None
+
+
+def cell_text(cell: Any) -> str:
+    if isinstance(cell, str):
+        return cell
+    if cell is None or type(cell).__name__ in ("NAType", "NaTType") or np.any(cell != cell):
+        return ""
+    if isinstance(cell, bytes):
+        return cell.decode(errors="backslashreplace")
+    if isinstance(cell, datetime.datetime):
+        return cell.isoformat(" ").removesuffix(" 00:00:00")
+    if isinstance(cell, numbers.Number) and not isinstance(cell, bool | complex):
+        whole = abs(cell) < 1e19 and cell == int(cell)  # type: ignore[arg-type,call-overload,operator]
+        return str(int(cell) if whole else cell)  # type: ignore[call-overload]
+    return str(cell)
+
+
+def from_objects(cells: Sequence[Any]) -> Any:
+    """A column of Python objects, as a spreadsheet or an object column holds them."""
+    try:
+        return pa.array([None if isinstance(cell, str) and not cell else cell for cell in cells], from_pandas=True)
+    except (pa.ArrowException, OverflowError, TypeError, ValueError):
+        pass
+    texts = [cell_text(cell) for cell in cells]
+    # A true float among text takes a fourth decimal, so that its point cannot pass for a thousands separator.
+    padded = (t + "0" if isinstance(c, float) and t[-4:-3] == "." else t for c, t in zip(cells, texts, strict=True))
+    return pa.array(padded, pa.string())
+
+
+def _is_numeric(kind: Any) -> bool:
+    tests = (pa.types.is_integer, pa.types.is_floating, pa.types.is_boolean, pa.types.is_decimal, pa.types.is_null)
+    return any(test(kind) for test in tests)
+
+
+def _is_float(text: str) -> bool:
+    return _plain_floats(pa.array([text])) is not None
+
+
+def _floats(cells: Any) -> NDArray[Any]:
+    return np.asarray(cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False))
+
+
+def _plain_floats(text: Any) -> Any:
+    try:
+        text[:64].cast(pa.float64())  # a cast that fails on many cells is slow, so most failures are met here
+        return text.cast(pa.float64())
+    except pa.ArrowInvalid:
+        return None
+
+
+def _plain_evidence(text: Any) -> Evidence:
+    dotted = text[:64].filter(pc.match_substring(text[:64], "."))
+    proof = _first(dotted, pc.match_substring_regex(dotted, _DECIMAL_POINT_ONLY))
+    if proof is None:
+        dotted = text.filter(pc.match_substring(text, "."))
+        proof = _first(dotted, pc.match_substring_regex(dotted, _DECIMAL_POINT_ONLY))
+    return Evidence(
+        n_numbers=len(text) - text.null_count,
+        against={",": proof} if proof else {},
+        doubtful=dotted[0].as_py() if len(dotted) else None,
+        signs=frozenset([""] if pc.any(pc.match_substring_regex(text[:4096], "[1-9]")).as_py() else []),
+        all_levels=text.null_count == len(text),
+    )
+
+
+def _without_missing(text: Any, na_values: Sequence[str]) -> Any:
+    marked = pc.or_(pc.match_substring_regex(text, _MISSING_NUMBER), pc.is_in(text, pa.array(na_values, pa.string())))
+    return pc.if_else(marked, None, text)
+
+
+def _bare(text: Any) -> Any:
+    """Without per cent and currency signs, and with a plain minus for a typographic one or an accountant's brackets."""
+    if not pc.any(pc.match_substring_regex(text, f"{_UNIT_SIGN}|^[(−–]|-$")).as_py():
+        return text
+    text = pc.replace_substring_regex(text, f"{_SPACERS}*{_UNIT_SIGN}{_SPACERS}*", "", max_replacements=1)
+    return pc.replace_substring_regex(text, r"^(?:\((.*)\)|[−–](.*)|(.*\d)-)$", r"-\1\2\3")
+
+
+def _levels(text: Any, missing: Sequence[str]) -> frozenset[str] | None:
+    distinct = text.unique().drop_null()
+    return frozenset(distinct.to_pylist()).difference(missing) if len(distinct) <= MOST_LEVELS else None
+
+
+def _first(cells: Any, where: Any) -> str | None:
+    place = pc.index(where, True).as_py()
+    return None if place < 0 else str(cells[place].as_py())
