@@ -1,0 +1,21 @@
+"""Sizes that are refused before any memory is spent on them."""
+
+from panelpipe.errors import InputError
+
+MOST_UNITS = 500_000_000
+MOST_BYTES = 64 * 2**30
+MOST_BUILT_LINKS = 200_000_000
+MOST_DENSE_UNITS = 20_000
+
+
+def check_units(count: int, name: str) -> None:
+    if count > MOST_UNITS:
+        raise InputError(f"{name} claims {count:,} units; the limit is {MOST_UNITS:,}. Check its header.")
+
+
+def check_dense(count: int, name: str) -> None:
+    if count > MOST_DENSE_UNITS:
+        raise InputError(
+            f"{name} is a dense matrix of {count:,} units; the limit is {MOST_DENSE_UNITS:,}. "
+            "Give the weights as an edge list or a sparse matrix."
+        )

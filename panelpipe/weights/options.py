@@ -1,0 +1,50 @@
+"""The options that say how to read, build, join and scale weights. Each is also a flag of the same name."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, TypedDict
+
+
+class WeightsOptions(TypedDict, total=False):
+    standardize: Literal["row", "spectral", "none"]
+    """Divide each row by its sum (the default), the matrix by its largest eigenvalue, or by nothing."""
+    positions_from: Literal[0, 1]
+    """The weights number the units from 0 or 1, in the order of their first appearance in the data."""
+    weights_values: Literal["binary", "given", "inverse"]
+    """Count each link as 1, take its value as given, or take 1 / value. A GWT file of distances needs this."""
+    unmatched: Literal["stop", "drop"]
+    """Units that only the data or only the weights have, and ties that leave the sample. The default is stop."""
+    repeated_ties: Literal["stop", "drop", "sum"]
+    """A tie that is listed more than once: stop (the default), count it once, or add up its weights."""
+    cross_group_ties: Literal["stop", "drop"]
+    """Ties between members of different groups. The default is stop."""
+    undirected: bool
+    """Each tie is listed once and holds in both directions."""
+    edge_columns: str | Sequence[str]
+    """SOURCE,TARGET[,WEIGHT]: the columns of an edge list."""
+    weights_layer: str
+    """The sheet, map layer or MATLAB variable that holds the weights."""
+    weights_id: str
+    """The column of unit ids in a map or a table of coordinates. The default is the data's unit column."""
+    contiguity: Literal["rook", "queen"]
+    """Build weights from polygons that share an edge (rook) or a point (queen)."""
+    nearest: int
+    """Build weights from each unit's K nearest neighbours."""
+    distance_band: float
+    """Build weights from the units within this distance: kilometres for longitude and latitude."""
+    coordinates: str | Sequence[str]
+    """X,Y: columns of planar coordinates to build weights from."""
+    lonlat: str | Sequence[str]
+    """LONGITUDE,LATITUDE: columns in degrees to build weights from, by great-circle distance."""
+
+
+BUILDERS = ("contiguity", "nearest", "distance_band")
+
+
+def builds_weights(options: Mapping[str, Any]) -> bool:
+    """Whether the options ask for weights to be built. Without a source of weights, the data is then the source."""
+    return any(options.get(name) is not None for name in BUILDERS)
+
+
+def column_names(value: str | Sequence[str]) -> list[str]:
+    """The names in an option that takes a list or comma-separated text."""
+    return [str(name).strip() for name in (value.split(",") if isinstance(value, str) else value)]
