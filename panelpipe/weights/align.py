@@ -39,6 +39,8 @@ def align(
     if weights._ids is None:
         _check_unlabelled(weights.matrix.shape[0], len(ids), ordered or options.get("positions_from") is not None)
         matrix = weights.matrix
+        if not ordered:
+            notes.append("The rows of the weights were taken to follow the data's order of units.")
     else:
         if (first := options.get("positions_from")) is not None:
             places = _by_position(weights._ids, weights._unlisted, len(ids), int(first))
@@ -51,6 +53,8 @@ def align(
             renumbered[kept] = np.arange(len(kept))
             places = renumbered[places]
         matrix = move(weights.matrix, places, len(kept))
+    if weights._unlisted is None and _has_no_cycle(matrix):
+        notes.append("No chain of ties leads back to its start. If each tie is listed once, give --undirected.")
     if groups is not None:
         matrix = _within_groups(matrix, np.asarray(groups)[kept], np.asarray(ids)[kept], options, notes)
     return Aligned(matrix, kept, notes)
@@ -59,6 +63,14 @@ def align(
 def _lacks_units(weights: Weights, places: Array, n_units: int) -> bool:
     """Whether the data has more units beyond those matched than the weights leave room for as islands."""
     return weights._unlisted is not None and bool(n_units - np.count_nonzero(places >= 0) > weights._unlisted)
+
+
+def _has_no_cycle(matrix: sparse.csr_array) -> bool:
+    if not matrix.nnz or np.diff(matrix.indptr).all():
+        return False
+    from scipy.sparse.csgraph import connected_components
+
+    return connected_components(matrix, connection="strong")[0] == matrix.shape[0]
 
 
 def _check_unlabelled(n_rows: int, n_units: int, follows_data: bool) -> None:
@@ -70,7 +82,8 @@ def _check_unlabelled(n_rows: int, n_units: int, follows_data: bool) -> None:
     if not follows_data:
         raise InputError(
             "The weights matrix has no ids to join on. If its rows follow the order in which units first appear in "
-            "the data, say so with --positions-from 1. Otherwise give it ids, as in pp.Weights(matrix, ids)."
+            "the data, say so with --positions-from 1 (in Python, positions_from=1). Otherwise give it ids: a "
+            "labelled matrix, an edge list or pp.Weights(matrix, ids)."
         )
 
 
@@ -118,7 +131,7 @@ def _by_id(weights: Weights, labels: Array, ids: Array, options: WeightsOptions,
         difference += f" ({name_links(sources[leaving], targets[leaving], labels) or examples(only_weights)})"
         remedy = "drop those ties"
 
-    first = _first_position(weights, labels, len(ids))
+    first = _first_position(weights, labels, outside, len(ids))
     if options.get("unmatched") == "drop" and first is None and not outside.all():
         notes.append(f"Dropped {difference}.")
         return places
@@ -137,8 +150,8 @@ def _by_id(weights: Weights, labels: Array, ids: Array, options: WeightsOptions,
     raise InputError(message)
 
 
-def _first_position(weights: Weights, labels: Array, n_units: int) -> int | None:
-    """0 or 1 when ids that failed to match look like positions: dropping the misfits would then join the rest wrongly."""
+def _first_position(weights: Weights, labels: Array, outside: Array, n_units: int) -> int | None:
+    """0 or 1 when ids that failed to match look like positions: dropping the misfits would misjoin the rest."""
     numbers = as_integers(labels)
     if numbers is None or not len(numbers):
         return None
@@ -149,7 +162,7 @@ def _first_position(weights: Weights, labels: Array, n_units: int) -> int | None
         return first
     # An edge list omits islands. A 0 that names nobody is more likely a survey's code for "no answer".
     names_someone = np.diff(weights.matrix.indptr) > 0
-    return 0 if weights._unlisted is None and names_someone[numbers == 0].any() else None
+    return 0 if weights._unlisted is None and names_someone[outside & (numbers == 0)].any() else None
 
 
 def _within_groups(

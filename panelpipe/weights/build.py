@@ -13,7 +13,7 @@ from panelpipe.data.files import reading, require
 from panelpipe.data.ids import as_ids, ascending, encode, examples
 from panelpipe.errors import InputError
 from panelpipe.weights.cells import column_place
-from panelpipe.weights.links import Links
+from panelpipe.weights.links import Links, counted
 from panelpipe.weights.neighbours import Places, nearest, within
 from panelpipe.weights.numbers import Numbers
 from panelpipe.weights.objects import is_a
@@ -134,22 +134,22 @@ def _contiguity(frame: pd.DataFrame, codes: Array, ids: Array, rule: str, name: 
         shared = graph.Graph.build_contiguity(polygons, rook=rule == "rook").adjacency
     shared = shared[shared != 0].index
     sources, targets = (shared.get_level_values(end).to_numpy(np.int64) for end in (0, 1))
-    sources, targets = _with_unshared_borders(shapely, shapes, sources, targets, rule)
-    return Links(len(ids), sources, targets, ids=ids, notes=(f"The weights were built by {rule} contiguity.",))
+    left, right = _other_borders(shapes, sources * len(ids) + targets, rule)
+    notes = [f"The weights were built by {rule} contiguity."]
+    if len(left):
+        notes.append(f"They include {counted(len(left) // 2, 'pair')} of polygons that meet away from shared vertices.")
+    return Links(len(ids), np.append(sources, left), np.append(targets, right), ids=ids, notes=tuple(notes))
 
 
-def _with_unshared_borders(
-    shapely: Any, shapes: Array, sources: Array, targets: Array, rule: str
-) -> tuple[Array, Array]:
-    """Add the polygons that meet without sharing vertices, as bricks in a wall do, which libpysal's fast rule misses."""
-    size = len(shapes)
-    known = sources * size + targets
+def _other_borders(shapes: Array, known: Array, rule: str) -> tuple[Array, Array]:
+    """Polygons that meet without sharing vertices, as bricks in a wall do. libpysal's fast rule misses them."""
+    shapely = geo_library("shapely")
     valid = np.flatnonzero(shapely.is_valid(shapes))
     left, right = valid[shapely.STRtree(shapes[valid]).query(shapes[valid])]
-    new = (left != right) & ~np.isin(left * size + right, known)
+    new = (left != right) & ~np.isin(left * len(shapes) + right, known)
     left, right = left[new], right[new]
     meet = shapely.relate_pattern(shapes[left], shapes[right], "****1****" if rule == "rook" else "****T****")
-    return np.append(sources, left[meet]), np.append(targets, right[meet])
+    return left[meet], right[meet]
 
 
 def dataset_places(dataset: Any, options: Mapping[str, Any]) -> pd.DataFrame:

@@ -136,8 +136,16 @@ def _edges(body: pd.DataFrame, header: list[str], options: WeightsOptions, name:
     if len(places) == 3:
         values = numbers.read(body.iloc[:, places[2]], f"Column {header[places[2]]!r} of {name}")
         distances = _folded(header[places[2]]).startswith("dist")
-    sources, targets = (body.iloc[:, place] for place in places[:2])
+    sources, targets = (_without_points(body.iloc[:, place]) for place in places[:2])
     return Links.of_edges(sources, targets, values, distances=distances, notes=tuple(notes))
+
+
+def _without_points(column: pd.Series) -> Any:
+    """A blank cell makes pandas write its whole column as 12.0, while the other end's column keeps 12."""
+    if column.dtype.kind in "iuf" or not len(column) or not str(column.iloc[0]).endswith(".0"):
+        return column
+    text = as_arrow(column)
+    return pc.utf8_slice_codeunits(text, 0, -2) if pc.all(pc.match_substring_regex(text, r"^\d+\.0$")).as_py() else text
 
 
 def _blank(column: pd.Series) -> Array:

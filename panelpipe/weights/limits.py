@@ -13,6 +13,13 @@ def check_units(count: int, name: str) -> None:
         raise InputError(f"{name} claims {count:,} units; the limit is {MOST_UNITS:,}. Check its header.")
 
 
+def check_sparse(count: int, entries: int, name: str) -> None:
+    """A file of a few bytes can claim a size whose empty rows alone would fill the memory."""
+    check_units(count, name)
+    if count > 10_000_000 + 100 * entries:
+        raise InputError(f"{name} claims {count:,} units, with only {entries:,} entries among them. Check its header.")
+
+
 def check_dense(count: int, name: str) -> None:
     if count > MOST_DENSE_UNITS:
         raise InputError(

@@ -39,7 +39,7 @@ class Links:
     def of_edges(cls, sources: Any, targets: Any, values: Array | None = None, **fields: Any) -> "Links":
         """From two columns of ids."""
         (rows, columns), ids = encode(sources, targets)
-        return cls(len(ids), rows, columns, values, ids, **{"unlisted": None, **fields})
+        return cls(len(ids), rows, columns, values, ids, fields.pop("unlisted", None), **fields)
 
     @classmethod
     def of_matrix(cls, matrix: Any, ids: Array | None = None) -> "Links":

@@ -1,4 +1,4 @@
-"""Matrix files without ids: MatrixMarket, NumPy and SciPy archives, and MATLAB."""
+"""Matrix files without ids: MatrixMarket, and NumPy and SciPy archives."""
 
 import io
 import zipfile
@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from panelpipe.data.arrays import Array
-from panelpipe.errors import InputError, suggest
-from panelpipe.weights.limits import MOST_BYTES, check_dense, check_units
+from panelpipe.errors import InputError
+from panelpipe.weights.limits import MOST_BYTES, check_dense, check_sparse, check_units
 from panelpipe.weights.links import Links
 from panelpipe.weights.numbers import Numbers
 from panelpipe.weights.text import Lines, whole_number
@@ -33,6 +33,7 @@ def read_matrix_market(text: str, name: str) -> Links:
     claimed = sizes[2] if layout == "coordinate" else size * size if symmetry == "general" else size * (size + 1) // 2
     if claimed != len(body):
         raise InputError(f"{name} claims {claimed:,} entries but has {len(body):,}. Check that the file is whole.")
+    check_sparse(size, claimed, name)
     width = 1 if layout == "array" else 2 if field == "pattern" else 3
     if len(wrong := np.flatnonzero(body.lengths != width)):
         raise body.error(wrong[0], f"should have {width} fields.")
@@ -69,8 +70,8 @@ def read_numpy(content: bytes, name: str) -> Links:
         if isinstance(loaded, np.ndarray):
             matrix = loaded
         elif "format" in loaded:
-            check_units(int(loaded["shape"].max()), name)
-            matrix = _checked(sparse.load_npz(io.BytesIO(content)))
+            check_sparse(int(loaded["shape"].max()), loaded["data"].size, name)
+            matrix = checked(sparse.load_npz(io.BytesIO(content)))
         elif len(loaded.files) == 1:
             matrix = loaded[loaded.files[0]]
         else:
@@ -82,37 +83,10 @@ def read_numpy(content: bytes, name: str) -> Links:
     return Links.of_matrix(square_matrix(matrix, name))
 
 
-def _checked(matrix: Any) -> Any:
+def checked(matrix: Any) -> Any:
     """SciPy trusts stored indices, and would read outside its arrays on bad ones."""
     if hasattr(matrix, "check_format"):
         if (np.diff(matrix.indptr) < 0).any():
             raise ValueError("index pointers decrease")
         matrix.check_format(full_check=True)
     return matrix
-
-
-def read_matlab(content: bytes, variable: str | None, name: str) -> Links:
-    from scipy.io import loadmat, whosmat
-
-    if content.startswith(b"MATLAB 7.3"):
-        raise InputError(f"{name} is in MATLAB's 7.3 format. Save it with save(..., '-v7').")
-    try:
-        found = {key: (shape, kind) for key, shape, kind in whosmat(io.BytesIO(content))}
-        if variable is None:
-            square = [key for key, (shape, _) in found.items() if len(shape) == 2 and shape[0] == shape[1] > 1]
-            if len(square) != 1:
-                raise InputError(
-                    f"{name} holds {len(square)} square matrices among its variables ({', '.join(found)[:200]}). "
-                    "Name the weights with --weights-layer."
-                )
-            variable = square[0]
-        if variable not in found:
-            raise InputError(f"{name} has no variable {variable!r}.{suggest(variable, found)}")
-        shape, kind = found[variable]
-        (check_units if kind in ("sparse", "logical") else check_dense)(max(shape), name)
-        matrix = _checked(loadmat(io.BytesIO(content), variable_names=[variable])[variable])
-    except InputError:
-        raise
-    except Exception as error:  # The reader raises half a dozen kinds on damaged bytes.
-        raise InputError(f"{name} is damaged, or is not a MATLAB file. Save it again.") from error
-    return Links.of_matrix(square_matrix(matrix, name))

@@ -19,6 +19,7 @@ from panelpipe.weights import build, cells, lists, matrices, objects
 from panelpipe.weights.gal import read_gal
 from panelpipe.weights.limits import check_dense
 from panelpipe.weights.links import Links
+from panelpipe.weights.matlab import read_matlab
 from panelpipe.weights.numbers import Numbers
 from panelpipe.weights.options import WeightsOptions, builds_weights
 from panelpipe.weights.text import Lines
@@ -113,7 +114,7 @@ def _read_file(source: Any, options: WeightsOptions, given: TableOptions, name: 
     if suffix in (".npz", ".npy"):
         return matrices.read_numpy(_content(url, name), name)
     if suffix == ".mat":
-        return matrices.read_matlab(_content(url, name), layer, name)
+        return read_matlab(_content(url, name), layer, name)
     if not more and suffix not in _TYPED_TABLES and (links := _read_text(url, suffix, given, name)) is not None:
         return links
     table = _read_table(source, options, given, header=False)
