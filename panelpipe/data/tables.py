@@ -33,7 +33,7 @@ def read_table(
 ) -> pd.DataFrame:
     """A whole table: float64 columns where the cells are numbers, and trimmed text, "" where blank, elsewhere.
 
-    A column whose numbers are in doubt stays text; `as_numbers` says why. With `header=False` the header is the first
+    A column whose numbers are in doubt stays text. With `header=False` the header is the first
     row of the data and the columns are numbered. `frame.attrs["notes"]` says what was skipped or assumed.
     """
     table = open_table(source, options, header=header)
@@ -53,18 +53,6 @@ def read_table(
         frame = pd.concat([top, frame], ignore_index=True)
     frame.attrs.update(notes=table.notes, decimal=table.decimal, delimiter=table.delimiter)
     return frame
-
-
-def as_numbers(cells: Any, name: str, options: TableOptions, attrs: Any = None) -> np.ndarray:
-    """Text cells as float64, NaN where missing. `attrs` are those of the frame that `read_table` gave."""
-    column = tables_typed.to_arrow(np.asarray(cells, dtype=object).ravel())
-    evidence = examine(column, options.get("na_values", ()))
-    if evidence.n_others:
-        raise InputError(f"{name} holds {evidence.other!r}, which is not a number.")
-    attrs = attrs or {}
-    usual = attrs["decimal"]() if "decimal" in attrs and evidence.doubtful else None
-    reading = decide(evidence, name, {**options, "delimiter": attrs.get("delimiter")}, usual)
-    return reading.convert(column).reshape(np.shape(cells))
 
 
 def open_table(source: Any, options: TableOptions, *, header: bool = True, expected: Collection[str] = ()) -> Table:

@@ -1,0 +1,32 @@
+"""panelpipe ingest"""
+
+from typing import Any
+
+import click
+
+from panelpipe.cli.cluster_options import cluster_options
+from panelpipe.cli.input_options import given, input_options
+
+
+@click.command("ingest")
+@click.argument("data")
+@click.argument("store")
+@input_options
+@click.option("--overwrite", is_flag=True, help="Replace an existing store, once the new one is complete.")
+@cluster_options
+def command(data: str, store: str, overwrite: bool, **options: Any) -> None:
+    """Write DATA and its weights to a Zarr STORE, for any number of tests to read.
+
+    DATA is a table (a file, a folder, a pattern or a URL), a NetCDF file or a Zarr.
+    """
+    from panelpipe.data.store import Store
+    from panelpipe.loading.ingest import ingest
+
+    ingest(data, store, overwrite=overwrite, **given(options))
+    made = Store.open(store)
+    variables = made.manifest["variables"]
+    holed = [f"{name} ({entry['n_missing']:,})" for name, entry in variables.items() if entry["n_missing"]]
+    notes = made.notes() + [f"Left out: {reason}" for reason in made.manifest["refused"].values()]
+    for note in notes + ([f"Columns with missing cells: {', '.join(holed)}."] if holed else []):
+        click.echo(f"Note: {note}", err=True)
+    click.echo(f"Wrote {store}: units {made.n_units:,}, periods {len(made.periods):,}, variables {len(variables):,}.")
