@@ -67,7 +67,8 @@ class Store:
 
     def matrix(self, role: Role) -> Matrix:
         entry = self.manifest["weights"][role]
-        return Matrix(self.n_units, *(StoredRows.of(self.root, entry[side]) for side in ("rows", "transposed")))
+        rows, transposed = (StoredRows.of(self.root, entry[side]) for side in ("rows", "transposed"))
+        return Matrix(self.n_units, rows, transposed)
 
     def raw_matrix(self, role: Role) -> sparse.csr_array:
         """The weights as they were before standardising."""

@@ -5,6 +5,7 @@ manifest lists a second checksum for each chunk, of just the periods that the st
 any other valid chunk, and stays true when later periods are added to the last one.
 """
 
+import math
 import struct
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -39,7 +40,7 @@ class StoredArray:
     @classmethod
     def of(cls, root: str, entry: dict[str, Any]) -> Self:
         """The whole array that a manifest's entry describes."""
-        shape, chunk = ((1, *entry[key])[-2:] for key in ("shape", "chunk"))
+        shape, chunk = (((1, *entry[key])[-2], entry[key][-1]) for key in ("shape", "chunk"))
         checksums = np.frombuffer(bytes.fromhex(entry["checksums"]), ">u4").reshape(chunk_counts(shape, chunk))
         is_vector = len(entry["shape"]) == 1
         return cls(root, entry["path"], entry["dtype"], shape, chunk, is_vector, checksums, *map(range, shape))
@@ -82,7 +83,7 @@ class StoredArray:
                 raise store_files.unseen(self.root)
             raise self._damaged(key, "is missing")
         n_bytes = len(content) - 4
-        if n_bytes <= 0 or (self.dtype != TEXT and n_bytes != np.prod(self.chunk) * np.dtype(self.dtype).itemsize):
+        if n_bytes <= 0 or (self.dtype != TEXT and n_bytes != math.prod(self.chunk) * np.dtype(self.dtype).itemsize):
             raise self._damaged(key, "has the wrong size")
         body = np.frombuffer(content, np.uint8, n_bytes)
         held, whole = _checksums(body, n_bytes // self.chunk[0] * n_rows)
@@ -113,8 +114,8 @@ class StoredRows:
 
     @classmethod
     def of(cls, root: str, entry: dict[str, Any]) -> Self:
-        arrays = (StoredArray.of(root, entry[name]) for name in ("indptr", "indices", "data"))
-        return cls(*arrays, starts=np.array(entry["starts"]))  # type: ignore[misc]
+        indptr, indices, data = (StoredArray.of(root, entry[name]) for name in ("indptr", "indices", "data"))
+        return cls(indptr, indices, data, np.array(entry["starts"]))
 
     def cut(self, rows: slice) -> Self:
         indptr = self.indptr.cut(slice(0, 1), slice(rows.start, rows.stop + 1))

@@ -201,7 +201,7 @@ class StoreWriter:
             write_manifest(self.location, manifest)
 
     def extend(self, manifest: Manifest, old: Manifest) -> None:
-        """Publish a manifest that agrees with the old one on all its periods, copying in only the chunks that are new."""
+        """Publish a manifest that agrees with the old one on all its periods. Only new chunks are copied in."""
         self._target.check_visible()
         n_old, n_new, height = len(old["periods"]["labels"]), self._target.shape[0], self._target.chunk[0]
         keys = []

@@ -90,10 +90,10 @@ def _uncut(part: Any) -> Any:
     return part.uncut() if hasattr(part, "uncut") else part
 
 
-def reading_of(evidence: Evidence, name: str, table: Table, options: Any, *, categorical: bool = False) -> Reading:
+def reading_of(evidence: Evidence, name: str, table: Table, options: Any) -> Reading:
     in_doubt = evidence.doubtful and not evidence.against and not evidence.n_others
     settings = {**options, "delimiter": table.delimiter}
-    return decide(evidence, name, settings, table.decimal() if in_doubt else None, categorical=categorical)
+    return decide(evidence, name, settings, table.decimal() if in_doubt else None)
 
 
 def _numbers_or_none(pieces: list[Any], name: str, table: Table, options: TableOptions) -> np.ndarray | None:

@@ -48,7 +48,7 @@ class MemoryPart:
 
 
 def find_column(wanted: str, columns: Collection[str], where: str) -> str:
-    """The column that a user means: the one of that name, or the only one that differs in case, spaces or accents' form."""
+    """The column that a user means: the one of that name, or the only one that differs in case or spaces."""
     found = [wanted] if wanted in columns else [name for name in columns if folded(name) == folded(wanted)]
     if len(found) > 1 or (found and f"{found[0]} (repeated)" in columns):
         raise InputError(f"{where} has more than one column named {wanted!r}. Rename all but one.")

@@ -57,6 +57,9 @@ class Evidence:
     """The distinct cells of batches that hold text. None when there are too many."""
     all_levels: bool = True
     """False when a batch of plain numbers was left out of `levels`."""
+    n_missing: int = 0
+    categorical: bool = False
+    """The user, or the column's type, says that it holds categories."""
 
     def __or__(self, later: "Evidence") -> "Evidence":
         levels = None if self.levels is None or later.levels is None else self.levels | later.levels
@@ -69,6 +72,8 @@ class Evidence:
             self.signs | later.signs,
             levels if levels is not None and len(levels) <= MOST_LEVELS else None,
             self.all_levels and later.all_levels,
+            self.n_missing + later.n_missing,
+            self.categorical or later.categorical,
         )
 
 
@@ -84,9 +89,8 @@ class Reading:
         if self.levels is not None:
             codes = pc.index_in(as_text(cells), pa.array(self.levels, pa.string()))
             return np.asarray(codes.fill_null(-1), dtype=np.int32)
-        if _is_numeric(cells.type) and pa.types.is_decimal(cells.type):
-            cells = cells.cast(pa.string())
-            values = _floats(cells)
+        if pa.types.is_decimal(cells.type):
+            values = _floats(cells.cast(pa.string()))
         elif _is_numeric(cells.type):
             values = _floats(cells)
         else:
@@ -103,13 +107,16 @@ class Reading:
 
 
 def examine(cells: Any, na_values: Sequence[str] = (), *, categorical: bool = False) -> Evidence:
-    if categorical:
-        return Evidence(levels=_levels(as_text(cells), ("", *na_values)))
+    if categorical or pa.types.is_dictionary(cells.type):
+        text, marks = as_text(cells), ("", *na_values)
+        return Evidence(levels=_levels(text, marks), n_missing=_count_marks(text, marks), categorical=True)
     if _is_numeric(cells.type):
-        return Evidence(len(cells) - cells.null_count, all_levels=cells.null_count == len(cells))
+        n_missing = _count_missing(Reading(na_values=tuple(na_values)).convert(cells))
+        return Evidence(len(cells) - n_missing, all_levels=n_missing == len(cells), n_missing=n_missing)
     text = as_text(cells)
-    if _plain_floats(text) is not None:
-        return _plain_evidence(text)
+    if (plain := _plain_floats(text)) is not None:
+        marked = pc.is_in(text, pa.array(na_values, pa.string())) if na_values else False
+        return _plain_evidence(text, _count_missing(_floats(pc.if_else(marked, None, plain))))
     present = _without_missing(text, na_values).drop_null()
     bare = _bare(present)
     fits = {mark: pc.match_substring_regex(bare, pattern) for mark, pattern in _NUMBER.items()}
@@ -128,19 +135,20 @@ def examine(cells: Any, na_values: Sequence[str] = (), *, categorical: bool = Fa
         signs=frozenset(signs.unique().to_pylist()),
         levels=_levels(text, (*_MISSING_TEXT, *na_values)) if has_text else frozenset(),
         all_levels=has_text,
+        n_missing=len(text) - len(present) if n_numbers else _count_marks(text, (*_MISSING_TEXT, *na_values)),
     )
 
 
-def decide(
-    evidence: Evidence, name: str, options: Any, usual_decimal: str | None, *, categorical: bool = False
-) -> Reading:
+def decide(evidence: Evidence, name: str, options: Any, usual_decimal: str | None) -> Reading:
     """`usual_decimal` is the mark that the rest of the table uses, or None when the table does not tell."""
     reading = Reading(na_values=tuple(options.get("na_values", ())))
-    if categorical or evidence.n_others > evidence.n_numbers or (evidence.n_others and not evidence.n_numbers):
+    if evidence.categorical or _is_mostly_text(evidence):
         if evidence.levels is None:
             raise InputError(f"Column {name!r} holds more than {MOST_LEVELS:,} different texts, too many categories.")
         if evidence.all_levels:
             return replace(reading, levels=tuple(sorted(evidence.levels)))
+    if evidence.categorical:
+        raise InputError(f"Column {name!r} holds categories in one file and numbers in another. Give --categorical.")
     if evidence.n_others:
         raise InputError(
             f"Column {name!r} mixes numbers with text such as {evidence.other!r}. Correct the cell; or, if it marks a "
@@ -199,7 +207,7 @@ def cell_text(cell: Any) -> str:
     if isinstance(cell, datetime.datetime):
         return cell.isoformat(" ").removesuffix(" 00:00:00")
     if isinstance(cell, numbers.Number) and not isinstance(cell, bool | complex):
-        whole = abs(cell) < 1e19 and cell == int(cell)  # type: ignore[arg-type,call-overload,operator]
+        whole = abs(cell) < 1e19 and cell == int(cell)  # type: ignore[arg-type,call-overload]
         return str(int(cell) if whole else cell)  # type: ignore[call-overload]
     return str(cell)
 
@@ -214,6 +222,16 @@ def from_objects(cells: Sequence[Any]) -> Any:
     # A true float among text takes a fourth decimal, so that its point cannot pass for a thousands separator.
     padded = (t + "0" if isinstance(c, float) and t[-4:-3] == "." else t for c, t in zip(cells, texts, strict=True))
     return pa.array(padded, pa.string())
+
+
+def _is_mostly_text(evidence: Evidence) -> bool:
+    """By cells and by distinct cells, so that figures of which most are withheld, as (D), are not taken for categories."""
+    if evidence.n_others <= evidence.n_numbers:
+        return False
+    if not (evidence.n_numbers and evidence.levels):
+        return True
+    distinct = examine(pa.array(evidence.levels, pa.string()))
+    return distinct.n_others >= distinct.n_numbers
 
 
 def _is_numeric(kind: Any) -> bool:
@@ -237,14 +255,15 @@ def _plain_floats(text: Any) -> Any:
         return None
 
 
-def _plain_evidence(text: Any) -> Evidence:
+def _plain_evidence(text: Any, n_missing: int) -> Evidence:
     dotted = text[:64].filter(pc.match_substring(text[:64], "."))
     proof = _first(dotted, pc.match_substring_regex(dotted, _DECIMAL_POINT_ONLY))
     if proof is None:
         dotted = text.filter(pc.match_substring(text, "."))
         proof = _first(dotted, pc.match_substring_regex(dotted, _DECIMAL_POINT_ONLY))
     return Evidence(
-        n_numbers=len(text) - text.null_count,
+        n_numbers=len(text) - n_missing,
+        n_missing=n_missing,
         against={",": proof} if proof else {},
         doubtful=dotted[0].as_py() if len(dotted) else None,
         signs=frozenset([""] if pc.any(pc.match_substring_regex(text[:4096], "[1-9]")).as_py() else []),
@@ -263,6 +282,14 @@ def _bare(text: Any) -> Any:
         return text
     text = pc.replace_substring_regex(text, f"{_SPACERS}*{_UNIT_SIGN}{_SPACERS}*", "", max_replacements=1)
     return pc.replace_substring_regex(text, r"^(?:\((.*)\)|[−–](.*)|(.*\d)-)$", r"-\1\2\3")
+
+
+def _count_missing(values: NDArray[Any]) -> int:
+    return len(values) - int(np.count_nonzero(np.isfinite(values)))
+
+
+def _count_marks(text: Any, marks: Sequence[str]) -> int:
+    return int(text.null_count + pc.is_in(text, pa.array(marks, pa.string())).true_count)
 
 
 def _levels(text: Any, missing: Sequence[str]) -> frozenset[str] | None:

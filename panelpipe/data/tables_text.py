@@ -176,7 +176,7 @@ class TextPart:
     def _blocks(self, file: IO[bytes]) -> Iterator[tuple[bytes, int]]:
         """Whole rows in UTF-8, each block with the number of rows to skip."""
         if self.span is None:
-            text, skip = io.TextIOWrapper(file, self.encoding), self.skip  # type: ignore[type-var]
+            text, skip = io.TextIOWrapper(file, self.encoding), self.skip
             while lines := text.read(BLOCK_BYTES) + text.readline():
                 if lines.count('"') % 2:
                     lines += self._to_closing_quote(text)
@@ -205,8 +205,12 @@ class TextPart:
         try:
             table = pa.csv.read_csv(
                 pa.BufferReader(block),
-                pa.csv.ReadOptions(False, block_size=len(block) + 1, skip_rows=skip, column_names=self.names),
-                pa.csv.ParseOptions(self.delimiter, newlines_in_values=True, invalid_row_handler=self._if_blank),
+                pa.csv.ReadOptions(
+                    use_threads=False, block_size=len(block) + 1, skip_rows=skip, column_names=self.names
+                ),
+                pa.csv.ParseOptions(
+                    delimiter=self.delimiter, newlines_in_values=True, invalid_row_handler=self._if_blank
+                ),
                 pa.csv.ConvertOptions(
                     column_types=dict.fromkeys(columns, pa.string()),
                     include_columns=list(columns),

@@ -1,4 +1,4 @@
-"""Gridded values that are too large for memory, read block by block: a lazy Dataset, or a store in need of a new order."""
+"""Gridded values that are too large for memory, read block by block from a lazy Dataset or a store."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -8,8 +8,9 @@ import numpy as np
 
 from panelpipe.data.arrays import Array
 from panelpipe.data.store_writer import Receipt, Target
+from panelpipe.execution import compute
 from panelpipe.loading.shuffle import Rows, shuffle
-from panelpipe.loading.source import Cells, inverse
+from panelpipe.loading.source import ArrayCells, Cells, inverse
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +28,17 @@ class BlockCells(Cells):
         down = inverse(periods, len(self.period_of))[self.period_of]
         across = inverse(units, len(self.unit_of))[self.unit_of]
         return shuffle(target, [delayed(_BlockReader)(*block) for block in self.blocks], [down, across])
+
+    def count_missing(self) -> dict[str, int]:
+        from dask import delayed
+
+        counts = compute(*(delayed(_count_missing)(*block) for block in self.blocks), label="Finding missing cells")
+        return {name: sum(count[name] for count in counts) for name in counts[0]}
+
+
+def _count_missing(periods: slice, units: slice, values: Mapping[str, Array]) -> dict[str, int]:
+    shape = (periods.stop - periods.start, units.stop - units.start)
+    return ArrayCells({name: np.broadcast_to(block, shape) for name, block in values.items()}).count_missing()
 
 
 class _BlockReader:

@@ -34,13 +34,12 @@ def is_dataset(data: Any) -> bool:
 
 
 def dataset_source(data: Any, asked: Collection[str] | None, options: InputOptions) -> Source:
-    name, notes = "The Dataset", []
     if isinstance(data, str | os.PathLike):
         name = os.path.basename(files.address(data))
         with files.reading(name):
             data, notes = _open(files.address(data), name, asked)
             return _source(data, name, notes, asked, options)
-    return _source(data, name, notes, asked, options)
+    return _source(data, "The Dataset", [], asked, options)
 
 
 def _engine(url: str) -> str | None:
@@ -187,7 +186,7 @@ def _cells(
         categorical = key in options.get("categorical", ())
         try:
             evidence = _evidence(values, options.get("na_values", ()), categorical)
-            readings[key] = decide(evidence, key, options, None, categorical=categorical)
+            readings[key] = decide(evidence, key, options, None)
         except InputError as error:
             if refused is None:
                 raise

@@ -25,7 +25,7 @@ _FOR_TABLES = ("delimiter", "na_values", "sheet", "header_row", "date_order", "w
 def store_names(store: Store, asked: Collection[str] | None, options: InputOptions) -> Names:
     manifest, where = store.manifest, f"The store {store.location}"
     for key in ("unit", "time"):
-        if key in options and folded(options.get(key, "")) not in (key, folded(manifest[key] or "")):  # type: ignore[arg-type]
+        if key in options and folded(options.get(key, "")) not in (key, folded(manifest[key] or "")):
             made = f"{flag(key)} {manifest[key]}" if manifest[key] else f"no {flag(key)}"
             raise InputError(f"{where} was made with {made}. Leave out {flag(key)}, or ingest the data again.")
     if unused := [key for key in _FOR_TABLES if key in options]:

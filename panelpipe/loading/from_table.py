@@ -18,9 +18,8 @@ from panelpipe.data.tables_text import CutInsideQuotes
 from panelpipe.data.tables_typed import to_arrow
 from panelpipe.data.tables_wide import lengthen
 from panelpipe.errors import InputError
-from panelpipe.execution import compute
 from panelpipe.loading.options import InputOptions
-from panelpipe.loading.shuffle import task
+from panelpipe.loading.shuffle import compute_bounded, task
 from panelpipe.loading.source import Names, Source, fits_memory
 from panelpipe.loading.survey import Keyed, Survey, merge_surveys, merge_with_places, unit_ids
 from panelpipe.loading.table_cells import PartCells, Plan, RowCells
@@ -52,12 +51,12 @@ def table_source(data: Any, asked: Collection[str] | None, options: InputOptions
     readings, refused = {}, {}
     for name, evidence in survey.evidence.items():
         try:
-            readings[name] = reading_of(evidence, name, table, options, categorical=name in categorical)
+            readings[name] = reading_of(evidence, name, table, options)
         except InputError as error:
             if asked is not None:
                 raise
             refused[name] = str(error)
-    plan = Plan(names, readings, period_of, len(periods))
+    plan = Plan(names, readings, period_of, len(periods), {name: survey.evidence[name].n_missing for name in readings})
     cells = RowCells.of(keyed, places, plan, ids, periods) if in_memory else PartCells(table.parts, plan, ids, periods)
     return Source(
         name=table.name,
@@ -137,7 +136,7 @@ def _survey_parts(table: Table, columns: list[str], names: Names, examined: Any)
         tasks = [task(partial(_survey_part, part, columns, names, examined)) for part in parts]
         while len(tasks) > 1:
             tasks = [delayed(merge_surveys)(tasks[start : start + FAN_IN]) for start in range(0, len(tasks), FAN_IN)]
-        return compute(tasks[0], label="Finding units and periods")[0]
+        return compute_bounded(tasks[0], label="Finding units and periods")[0]
 
     try:
         return table, run(table.parts)

@@ -5,6 +5,8 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
+import pandas as pd
+
 from panelpipe.data import files
 from panelpipe.data.store import Store
 from panelpipe.data.store_manifest import Manifest, is_store
@@ -73,7 +75,7 @@ def prepare(data: Any, weights: Any, asked: Collection[str] | None, options: Inp
 def open_source(data: Any, asked: Collection[str] | None, options: InputOptions) -> Source:
     if is_dataset(data):
         return dataset_source(data, asked, options)
-    if not (isinstance(data, str | os.PathLike) or hasattr(data, "iloc") and hasattr(data, "columns")):
+    if not (isinstance(data, str | os.PathLike | pd.DataFrame)):
         raise InputError(f"Data is a path, a pandas DataFrame or an xarray Dataset, not {type(data).__name__}.")
     return table_source(data, asked, options)
 

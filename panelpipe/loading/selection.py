@@ -69,7 +69,7 @@ def join(
             settings = {"cross_group_ties": options.get("cross_group_ties", "stop")}
         ordered = source.ordered or role not in given
         aligned[role] = align(weights, source.ids, settings, groups=source.groups, ordered=ordered)
-        notes[role] = earlier + [_ROLE_NAMES[role] + note for note in aligned[role].notes]
+        notes[role] = list(dict.fromkeys(earlier + [_ROLE_NAMES[role] + note for note in aligned[role].notes]))
     units = np.arange(len(source.ids))
     for found in aligned.values():
         units = units if len(found.kept) == len(source.ids) else np.intersect1d(units, found.kept)

@@ -20,6 +20,7 @@ Rows: TypeAlias = tuple[Array, Array, Mapping[str, Array]]
 """The place in the store of each cell's period and unit, or -1 to leave it out, and the cells' values."""
 
 VARIABLES_AT_ONCE = 12
+MOST_THREADS = 4
 
 
 class Spill(NamedTuple):
@@ -44,10 +45,19 @@ def shuffle(target: Target, readers: Sequence[Any], shared: Sequence[Array]) -> 
             store_files.write(target.root, f"{WORK}/shared-{number}", [np.ascontiguousarray(values).data])
     loaded = delayed(_load_shared)(target, tuple(values.dtype.name for values in shared))
     tasks = [delayed(_scatter)(target, number, reader, loaded) for number, reader in enumerate(readers)]
-    spills = [spill for made in compute(*tasks, label="Reading") for spill in made]
+    spills = [spill for made in compute_bounded(*tasks, label="Reading") for spill in made]
     keys, starts = [spill.key for spill in spills], np.array([spill.starts for spill in spills])
     gatherers = (partial(_gather, target, tile, keys, starts[:, k : k + 2]) for k, tile in enumerate(target.tiles()))
-    return list(compute(*map(task, gatherers), label="Writing"))
+    return list(compute_bounded(*map(task, gatherers), label="Writing"))
+
+
+def compute_bounded(*tasks: Any, label: str) -> tuple[Any, ...]:
+    """Each task holds a few hundred megabytes, so on threads only a few run at once, unless Dask is told otherwise."""
+    import dask
+    from dask.system import CPU_COUNT
+
+    with dask.config.set(num_workers=dask.config.get("num_workers", None) or min(CPU_COUNT, MOST_THREADS)):
+        return compute(*tasks, label=label)
 
 
 def task(call: Callable[[], Any]) -> Any:

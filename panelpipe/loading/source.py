@@ -8,7 +8,7 @@ import numpy as np
 
 from panelpipe.data.arrays import Array
 from panelpipe.data.periods import Periods
-from panelpipe.data.store_writer import Levels, Receipt, Target
+from panelpipe.data.store_writer import Levels, Receipt, Target, is_missing
 from panelpipe.data.tables_base import find_column
 
 MEMORY_CELLS = 24_000_000
@@ -32,6 +32,9 @@ class Cells:
         arrays = self.arrays(units, periods)
         return [target.write(*tile, {name: values[tile] for name, values in arrays.items()}) for tile in target.tiles()]
 
+    def count_missing(self) -> dict[str, int]:
+        raise NotImplementedError
+
     def rows_of(self, units: Array, n_shown: int) -> tuple[Array, Array]:
         """Of a table: how many rows these units have in each period, and the same for each of the first few."""
         raise NotImplementedError
@@ -47,6 +50,9 @@ class ArrayCells(Cells):
             if arrays and not is_whole(chosen, next(iter(arrays.values())).shape[axis]):
                 arrays = {name: values.take(chosen, axis) for name, values in arrays.items()}
         return arrays
+
+    def count_missing(self) -> dict[str, int]:
+        return {name: int(np.count_nonzero(is_missing(values))) for name, values in self.values.items()}
 
 
 @dataclass(frozen=True)

@@ -152,7 +152,7 @@ class Lookup:
             order = np.argsort(keys)
             if np.diff(keys[order]).all():
                 break
-        places = np.full(len(ids), -1, np.int32 if len(ids) < 2**31 else np.int64)
+        places: Array = np.full(len(ids), -1, np.int32 if len(ids) < 2**31 else np.int64)
         places[units] = np.arange(len(units))
         kept = order[places[order] >= 0]
         return cls(keys[kept], places[kept], salt)

@@ -13,9 +13,8 @@ from panelpipe.data.store_writer import Receipt, Target
 from panelpipe.data.tables_base import Batch, Part
 from panelpipe.data.tables_cells import Reading
 from panelpipe.errors import InputError
-from panelpipe.execution import compute
-from panelpipe.loading.shuffle import Repeated, Rows, shuffle, task
-from panelpipe.loading.source import Cells, Names, inverse, is_whole
+from panelpipe.loading.shuffle import Repeated, Rows, compute_bounded, shuffle, task
+from panelpipe.loading.source import ArrayCells, Cells, Names, inverse, is_whole
 from panelpipe.loading.survey import Keyed, Lookup, period_codes, unit_ids
 
 
@@ -39,6 +38,7 @@ class Plan:
     readings: Mapping[str, Reading]
     period_of: Mapping[str, int]
     n_periods: int
+    n_missing: dict[str, int]
 
     def periods(self, labels: list[str], codes: Array) -> Array:
         return np.array([self.period_of.get(label, -1) for label in labels], np.int32)[codes]
@@ -82,6 +82,9 @@ class RowCells(Cells):
         chosen = slice(None) if is_whole(rows, len(self.units)) else rows
         return {name: values[chosen].reshape(len(periods), len(units)) for name, values in self.values.items()}
 
+    def count_missing(self) -> dict[str, int]:
+        return ArrayCells(self.values).count_missing()
+
     def rows_of(self, units: Array, n_shown: int) -> tuple[Array, Array]:
         return _count_rows(self.periods, inverse(units, len(self.ids))[self.units], len(self.calendar), n_shown)
 
@@ -104,13 +107,16 @@ class PartCells(Cells):
             period, unit = periods[error.args[0]], units[error.args[1]]
             raise repeated_row(self.ids[unit], self.calendar.labels[period], plan.names) from None
 
+    def count_missing(self) -> dict[str, int]:
+        return self.plan.n_missing
+
     def rows_of(self, units: Array, n_shown: int) -> tuple[Array, Array]:
         from dask import delayed
 
         lookup, plan = task(partial(_same, Lookup.of(self.ids, units))), replace(self.plan, readings={})
         tasks = [delayed(_count_part)(PartReader(part, plan, None), lookup, n_shown) for part in self.parts]
-        counts = [count for found in compute(*tasks, label="Finding gaps") for count in found]
-        return sum(total for total, _ in counts), sum(shown for _, shown in counts)
+        counts = [count for found in compute_bounded(*tasks, label="Finding gaps") for count in found]
+        return np.sum([total for total, _ in counts], axis=0), np.sum([shown for _, shown in counts], axis=0)
 
 
 class PartReader:
