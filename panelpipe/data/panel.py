@@ -23,7 +23,7 @@ class Variable:
 
 @dataclass(frozen=True, eq=False)
 class Matrix:
-    """A standardised weights matrix with a zero diagonal, in the panel's unit order, readable by rows and by columns."""
+    """Standardised weights with a zero diagonal, in the panel's unit order, readable by rows and by columns."""
 
     n_units: int
     rows: SparseRows
