@@ -1,0 +1,60 @@
+"""A block's halo: the units outside it that its rows of the weights refer to.
+
+The block that owns those units exports them, so a task receives only the values it needs, whatever the graph.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from panelpipe.data.arrays import Array, SparseRows
+
+
+@dataclass(frozen=True)
+class Neighbourhood:
+    links: sparse.csr_array
+    """The block's rows. Columns number the block's own units, then its halo in ascending order."""
+    values: Array
+    """(..., period, column of `links`)"""
+
+
+def owners(rows: SparseRows, units: slice, block_size: int) -> list[int]:
+    """The other blocks that hold part of this block's halo."""
+    columns = rows.read().indices
+    return [int(block) for block in np.unique(columns[_outside(columns, units)] // block_size)]
+
+
+def localised(rows: sparse.csr_array, units: slice) -> sparse.csr_array:
+    """The rows as in `Neighbourhood.links`. Entries keep their order, so a lag does not depend on the blocks."""
+    size = units.stop - units.start
+    if size == rows.shape[1]:
+        return rows
+    outside = _outside(rows.indices, units)
+    halo, places = np.unique(rows.indices[outside], return_inverse=True)
+    columns = rows.indices - rows.indices.dtype.type(units.start)
+    columns[outside] = size + places
+    return sparse.csr_array((rows.data, columns, rows.indptr), shape=(size, size + len(halo)))
+
+
+def exports(transposed_rows: sparse.csr_array, units: slice, block_size: int) -> dict[int, Array]:
+    """For each other block, the positions within this one of the units in its halo, ascending."""
+    size = units.stop - units.start
+    outside = _outside(transposed_rows.indices, units)
+    own = np.searchsorted(transposed_rows.indptr, outside, side="right") - 1
+    blocks, positions = np.divmod(
+        np.unique(transposed_rows.indices[outside] // block_size * np.int64(size) + own), size
+    )
+    readers, starts = np.unique(blocks, return_index=True)
+    return dict(zip(readers.tolist(), np.split(positions, starts[1:]), strict=False))
+
+
+def lag(links: sparse.csr_array, values: Array, halo: list[Array]) -> Array:
+    """Apply a block's rows to its (..., period, unit) values and the pieces of its halo."""
+    by_unit = np.concatenate([piece.reshape(-1, piece.shape[-1]).T for piece in (values, *halo)])
+    lagged: Array = (links @ by_unit).T
+    return np.ascontiguousarray(lagged).reshape(values.shape)
+
+
+def _outside(columns: Array, units: slice) -> Array:
+    return np.flatnonzero((columns < units.start) | (columns >= units.stop))

@@ -1,0 +1,131 @@
+"""Log-determinants, traces, diagonals and solves with I - λW: exact where that is cheap, approximate beyond.
+
+These tasks hold a whole weights matrix and a few vectors of its length, never a panel.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from panelpipe.data.arrays import Array
+from panelpipe.data.chunks import blocks
+from panelpipe.data.panel import Matrix
+from panelpipe.engine.graph import Lazy
+from panelpipe.engine.operators import Operator
+from panelpipe.engine.probes import Colouring, ProbeKernel, probe
+from panelpipe.engine.series import Field, Series
+from panelpipe.engine.spectrum import Spectrum, component_eigenvalues, polynomial_kernel
+from panelpipe.engine.structure import structure
+from panelpipe.engine.tiles import Engine
+from panelpipe.errors import InputError
+
+MODES = ("auto", "exact", "approximate")
+EXACT_UNITS = 4_000
+"""The largest connected map that "auto" treats exactly. Many small components may hold far more units in all."""
+FORCED_EXACT_UNITS = 20_000
+ASYMMETRIC_COST = 12
+"""How much longer the eigenvalues take when the matrix is not symmetrisable."""
+COLOURS = (16, 48, 144, 432)
+"""The steps of precision."""
+SPECTRUM_FACTOR = 3
+"""The spectrum gets more colours than other traces: it is found once, and its error enters a score times T."""
+CHEAP_VALUES, DEAREST_VALUES = 2**22, 2**28
+"""Units times colours: always spent, and never exceeded by a step of refinement."""
+SLAB_VALUES = 2**22
+
+
+@dataclass(frozen=True)
+class Inverses:
+    engine: Engine
+    mode: str = "auto"
+    step: int = 0
+
+    @classmethod
+    def of(cls, engine: Engine, mode: str = "auto") -> Self:
+        cheap = sum(colours * engine.panel.n_units <= CHEAP_VALUES for colours in COLOURS[1:-1])
+        return cls(engine, mode, cheap)
+
+    def finer(self) -> Self | None:
+        """The next step of precision, if there is an affordable one."""
+        affordable = (
+            self.step + 1 < len(COLOURS) and COLOURS[self.step + 1] * self.engine.panel.n_units <= DEAREST_VALUES
+        )
+        return replace(self, step=self.step + 1) if affordable else None
+
+    def operator(self, matrix: Matrix) -> Lazy:
+        """The whole matrix as an `Operator`, loaded by a task."""
+        return self.engine.graph.task(
+            Operator.load, matrix.rows, matrix.transposed_rows, structure(self.engine, matrix)
+        )
+
+    def spectrum(self, matrix: Matrix) -> Spectrum:
+        graph, kind = self.engine.graph, structure(self.engine, matrix)
+        work = kind.eigenvalue_work * (1 if kind.symmetrisable else ASYMMETRIC_COST)
+        exact = self.mode == "exact" or (self.mode == "auto" and work <= EXACT_UNITS**3)
+        if exact and kind.eigenvalue_work > FORCED_EXACT_UNITS**3:
+            raise InputError(f"Exact traces stop at {FORCED_EXACT_UNITS:,} connected units. Use --traces auto.")
+        key = ("spectrum", None if exact else (self.mode, self.step))
+        if key not in matrix.cache:
+            if exact:
+                operator, n_shares = self.operator(matrix), min(-(-matrix.n_units // 100_000), 8)
+                parts = [graph.task(component_eigenvalues, operator, share, n_shares) for share in range(n_shares)]
+                found = graph.task(Spectrum.of_eigenvalues, parts, kind)
+            else:
+                traces, _ = self.probe([matrix], polynomial_kernel, SPECTRUM_FACTOR)
+                found = graph.task(Spectrum.of_polynomials, traces, kind)
+            matrix.cache[key] = self.engine.compute(found, label="Log-determinant")[0]
+        spectrum: Spectrum = matrix.cache[key]
+        return spectrum
+
+    def probe(self, matrices: Sequence[Matrix], kernel: ProbeKernel, factor: float = 1) -> tuple[Lazy, Lazy]:
+        """Traces and diagonals, as `probes.probe` gives them. A matrix listed twice is one operator, listed twice."""
+        distinct = {matrix: self.operator(matrix) for matrix in dict.fromkeys(matrices)}
+        n_colours = math.ceil(COLOURS[self.step] * factor)
+        affordable = max(EXACT_UNITS**2 / self.engine.panel.n_units, 4 * n_colours)
+        exact_up_to = {"auto": affordable, "exact": math.inf, "approximate": 0}[self.mode]
+        cache, key = matrices[0].cache, ("colouring", tuple(distinct)[1:], n_colours, self.mode)
+        if key not in cache:
+            colouring = self.engine.graph.task(Colouring.of, list(distinct.values()), n_colours, exact_up_to)
+            cache[key] = self.engine.compute(colouring, label="Choosing probes")[0]
+        return probe(self.engine.graph, [distinct[matrix] for matrix in matrices], cache[key], kernel)
+
+    def solve(self, matrix: Matrix, coefficient: Array, series: Series, first_period: int = 0) -> Series:
+        """(I - coefficient W)⁻¹ applied to a series in every period. Each task takes all units for a few periods."""
+        if not np.any(coefficient):
+            return series
+        graph, panel, operator = self.engine.graph, self.engine.panel, self.operator(matrix)
+        strips = self.engine.by_unit([series], _only, first_period)
+        slabs = blocks(panel.n_periods - first_period, max(SLAB_VALUES // panel.n_units, 4))
+        solved = []
+        for periods in slabs:
+            whole = graph.task(_joined, [graph.task(_copy, strip, periods, slice(None)) for strip in strips], -1)
+            solved.append(self.field(graph.task(_solve, operator, coefficient, whole)).blocks)
+        return Field([graph.task(_joined, list(parts), -2) for parts in zip(*solved, strict=True)])
+
+    def gather(self, series: Series, first_period: int = 0) -> Lazy:
+        """A whole (..., period, unit) series in one task. Only for a few periods."""
+        return self.engine.graph.task(_joined, self.engine.by_unit([series], _only, first_period), -1)
+
+    def field(self, whole: Lazy, periods: slice = slice(None)) -> Field:
+        """A lazy (..., period, unit) array, or some of its rows, as a series for passes over the panel."""
+        return Field([self.engine.graph.task(_copy, whole, periods, units) for units in self.engine.unit_blocks])
+
+
+def _only(series: list[Any]) -> Any:
+    return series[0]
+
+
+def _copy(values: Array, periods: slice, units: slice) -> Array:
+    """A view would keep the whole array in memory."""
+    return values[..., periods, units].copy()
+
+
+def _joined(parts: list[Array], axis: int) -> Array:
+    return np.concatenate(parts, axis=axis)
+
+
+def _solve(operator: Operator, coefficient: Array, values: Array) -> Array:
+    return (operator.inverse(coefficient) @ values.mT).mT

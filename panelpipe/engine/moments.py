@@ -1,0 +1,161 @@
+"""Cross products of series, split as in a two-way analysis of variance.
+
+Each tile centres on its own means. Merging adds the spread between the tiles' means, so large levels cost no digits.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from panelpipe.data.arrays import Array
+from panelpipe.data.chunks import blocks
+from panelpipe.engine.factors import factor_of, stacked
+from panelpipe.engine.graph import Pending
+from panelpipe.engine.series import Series
+from panelpipe.engine.tiles import Engine
+from panelpipe.errors import InputError
+
+CACHE_CELLS = 2**13
+"""Cells of each series that are centred and multiplied at a time, so that the work stays in the processor's cache."""
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Four orthogonal parts, each as (..., row, series) rows whose cross products are that part's."""
+
+    n_units: int
+    interaction: Array
+    """What is left after unit and period means are removed."""
+    between_units: Array
+    """Unit means around the overall mean, counted once for each period."""
+    period_means: Array
+    series: tuple[Series, ...] = ()
+
+    @property
+    def n_periods(self) -> int:
+        return int(self.period_means.shape[-2])
+
+    @property
+    def mean(self) -> Array:
+        mean: Array = self.period_means.mean(axis=-2)
+        return mean
+
+    @property
+    def between_periods(self) -> Array:
+        rows: Array = np.sqrt(self.n_units) * (self.period_means - self.mean[..., None, :])
+        return rows
+
+    @property
+    def level(self) -> Array:
+        row: Array = np.sqrt(self.n_units * self.n_periods) * self.mean[..., None, :]
+        return row
+
+    @property
+    def norms(self) -> Array:
+        """The length of each series before any centring."""
+        parts = (self.level, self.between_units, self.between_periods, self.interaction)
+        norms: Array = np.sqrt(sum((part**2).sum(axis=-2) for part in parts))
+        return norms
+
+    def of(self, series: Sequence[Series]) -> Self:
+        """The moments of some of the series, in the order given."""
+        numbers = {recipe: number for number, recipe in enumerate(self.series)}
+        chosen = [numbers[recipe] for recipe in series]
+        interaction, between, means = (
+            p[..., chosen] for p in (self.interaction, self.between_units, self.period_means)
+        )
+        return type(self)(self.n_units, interaction, between, means, tuple(series))
+
+
+def moments(engine: Engine, series: Sequence[Series], first_period: int = 0) -> Moments:
+    """One pass over the panel."""
+    pending = pending_moments(engine, series, first_period)
+    return pending.finish(*engine.compute(pending.lazy, label="Cross products"))
+
+
+def pending_moments(engine: Engine, series: Sequence[Series], first_period: int = 0) -> Pending[Moments]:
+    """The same pass, to compute together with other work."""
+    distinct = tuple(dict.fromkeys(series))
+    graph = engine.graph
+    if engine.panel.tile[0] >= engine.panel.n_periods:
+        strips = engine.by_unit(distinct, _strip_moments, first_period)
+    else:
+        tiles = engine.tiles(distinct, _tile_moments, first_period)
+        strips = [graph.task(_forget_units, graph.merged(strip, _merge_periods)) for strip in tiles]
+
+    def finish(found: Moments) -> Moments:
+        if not np.isfinite(found.norms).all():
+            raise InputError("A column holds infinite values, or values so large that their squares are. Rescale it.")
+        return replace(found, series=distinct)
+
+    return Pending(graph.merged(strips, _merge_units), finish)
+
+
+@dataclass(frozen=True)
+class _TileMoments:
+    interaction: Array
+    unit_means: Array
+    """(..., series, unit)"""
+    period_means: Array
+    """(..., period, series)"""
+
+
+def _tile_moments(series: list[Array]) -> _TileMoments:
+    *_, n_periods, n_units = series[0].shape
+    lead = np.broadcast_shapes(*(values.shape[:-2] for values in series))
+    unit_means, period_means = np.empty((*lead, len(series), n_units)), np.empty((*lead, n_periods, len(series)))
+    for index, values in enumerate(series):
+        unit_means[..., index, :] = values.mean(axis=-2)
+        period_means[..., index] = values.mean(axis=-1)
+    if n_periods == 1:
+        return _TileMoments(np.zeros((*lead, len(series), len(series))), unit_means, period_means)
+    period_effects = (period_means - period_means.mean(axis=-2, keepdims=True)).mT[..., None]
+
+    def centred() -> Iterator[Array]:
+        for units in blocks(n_units, max(CACHE_CELLS // n_periods, 64)):
+            piece = np.empty((*lead, len(series), n_periods, units.stop - units.start))
+            for index, values in enumerate(series):
+                np.subtract(values[..., units], unit_means[..., index, None, units], out=piece[..., index, :, :])
+            piece -= period_effects
+            yield piece.reshape(*lead, len(series), -1)
+
+    return _TileMoments(factor_of(centred), unit_means, period_means)
+
+
+def _merge_periods(tiles: list[_TileMoments]) -> _TileMoments:
+    counts = [tile.period_means.shape[-2] for tile in tiles]
+    unit_means = sum(tile.unit_means * (count / sum(counts)) for tile, count in zip(tiles, counts, strict=True))
+    assert not isinstance(unit_means, int)
+    spread = [
+        np.sqrt(count) * _centred(tile.unit_means - unit_means) for tile, count in zip(tiles, counts, strict=True)
+    ]
+    interaction = stacked([*(tile.interaction for tile in tiles), factor_of(lambda: spread)])
+    return _TileMoments(interaction, unit_means, np.concatenate([tile.period_means for tile in tiles], axis=-2))
+
+
+def _forget_units(strip: _TileMoments) -> Moments:
+    n_periods, n_units = strip.period_means.shape[-2], strip.unit_means.shape[-1]
+    means = strip.unit_means.mean(axis=-1, keepdims=True)
+    between = factor_of(lambda: (strip.unit_means[..., units] - means for units in blocks(n_units, CACHE_CELLS)))
+    return Moments(n_units, strip.interaction, np.sqrt(n_periods) * between, strip.period_means)
+
+
+def _strip_moments(series: list[Array]) -> Moments:
+    return _forget_units(_tile_moments(series))
+
+
+def _merge_units(strips: list[Moments]) -> Moments:
+    n_units = sum(strip.n_units for strip in strips)
+    period_means = sum(strip.period_means * (strip.n_units / n_units) for strip in strips)
+    assert not isinstance(period_means, int)
+    gaps = [replace(strip, period_means=strip.period_means - period_means) for strip in strips]
+    interaction = stacked([part for gap in gaps for part in (gap.interaction, gap.between_periods)])
+    between_units = stacked([part for gap in gaps for part in (gap.between_units, gap.level)])
+    return Moments(n_units, interaction, between_units, period_means)
+
+
+def _centred(values: Array) -> Array:
+    centred: Array = values - values.mean(axis=-1, keepdims=True)
+    return centred

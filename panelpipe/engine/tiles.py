@@ -1,0 +1,140 @@
+"""Passes over a panel: the Dask graph of tiles and their halos."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from panelpipe import execution
+from panelpipe.data import expressions
+from panelpipe.data.arrays import MemoryGrid
+from panelpipe.data.chunks import FEWEST_UNITS, blocks
+from panelpipe.data.design import Column
+from panelpipe.data.panel import Matrix, Panel
+from panelpipe.engine import halos
+from panelpipe.engine.graph import Graph, Lazy
+from panelpipe.engine.program import NotFinite, Program, Tile, export_halos, run_tile
+from panelpipe.engine.series import Field, Lag, Reach, Series
+from panelpipe.errors import InputError
+
+EAGER_UNITS = 1_000
+"""A one-tile panel in memory with at most this many units is not worth scheduling."""
+TASK_VALUES = 2**25
+"""Values that a task may hold, over all its series: 256 MB."""
+
+Kernel = Callable[[list[Any]], Any]
+
+
+class Engine:
+    """Runs kernels on series of one panel. A kernel receives one (..., period, unit) array for each series."""
+
+    def __init__(self, panel: Panel, n_series: int = 1) -> None:
+        """`n_series` is about the most series that one pass will ask for; very many make the tiles narrower."""
+        self.panel = panel
+        periods, units = panel.tile
+        pieces = -(-periods * units * n_series // TASK_VALUES)
+        self.block_size = max(-(-units // pieces), min(units, FEWEST_UNITS))
+        self.unit_blocks = blocks(panel.n_units, self.block_size)
+        small = periods >= panel.n_periods and panel.n_units <= min(units, EAGER_UNITS)
+        in_memory = all(isinstance(variable.values, MemoryGrid) for variable in panel.variables.values())
+        self.graph = Graph(eager=small and in_memory and execution.active_client() is None)
+
+    def tiles(self, series: Sequence[Series], kernel: Kernel, first_period: int = 0) -> list[list[Lazy]]:
+        """The kernel's result on every tile from `first_period` on, by unit block and then by time block."""
+        program = Program(series)
+        by_time = [
+            self._across_units(program, slice(max(periods.start, first_period), periods.stop), kernel)
+            for periods in blocks(self.panel.n_periods, self.panel.tile[0])
+            if periods.stop > first_period
+        ]
+        return [list(strip) for strip in zip(*by_time, strict=True)]
+
+    def by_unit(self, series: Sequence[Series], kernel: Kernel, first_period: int = 0) -> list[Lazy]:
+        """The kernel's result on each unit block, with all its periods from `first_period` on."""
+        if first_period // self.panel.tile[0] == (self.panel.n_periods - 1) // self.panel.tile[0]:
+            return [strip[0] for strip in self.tiles(series, kernel, first_period)]
+        return [self.graph.task(_join_periods, strip, kernel) for strip in self.tiles(series, list, first_period)]
+
+    def compute(self, *values: Lazy, label: str = "Computing") -> tuple[Any, ...]:
+        try:
+            return self.graph.compute(*values, label=label)
+        except NotFinite as error:
+            raise self._in_words(*error.args) from None
+
+    def _across_units(self, program: Program, periods: slice, kernel: Kernel) -> list[Lazy]:
+        received: list[list[Lazy]] = [[] for _ in self.unit_blocks]
+        if len(self.unit_blocks) > 1:
+            for depth in range(1, max(step.depth for step in program.steps) + 1):
+                received = self._exchange(program, periods, depth, received)
+        tiles = self._cut(program, program.outputs, periods)
+        try:
+            return [
+                self.graph.task(run_tile, *tile, halo, program.outputs, kernel)
+                for tile, halo in zip(tiles, received, strict=True)
+            ]
+        except NotFinite as error:
+            raise self._in_words(*error.args) from None
+
+    def _exchange(self, program: Program, periods: slice, depth: int, received: list[list[Lazy]]) -> list[list[Lazy]]:
+        """Add to each block's parcels the halos for the lags at one depth, in ascending order of their owners."""
+        lags = [n for n, step in enumerate(program.steps) if step.kind in (Lag, Reach) and step.depth == depth]
+        matrices = {program.steps[n].detail: program.matrices[program.steps[n].detail] for n in lags}
+        tiles = self._cut(program, [program.steps[n].inputs[0] for n in lags], periods)
+        exported = []
+        for units, tile, halo in zip(self.unit_blocks, tiles, received, strict=True):
+            columns = {key: matrix.transposed_rows.cut(units) for key, matrix in matrices.items()}
+            exported.append(self.graph.task(export_halos, *tile, halo, lags, columns, self.block_size))
+        owners = [self._owners(matrix) for matrix in matrices.values()]
+        return [
+            halo
+            + [self.graph.part(exported[owner], block) for owner in sorted({o for of in owners for o in of[block]})]
+            for block, halo in enumerate(received)
+        ]
+
+    def _owners(self, matrix: Matrix) -> Sequence[list[int]]:
+        key = ("halo owners", self.block_size)
+        if key not in matrix.cache:
+            found = [self.graph.task(halos.owners, matrix.rows.cut(u), u, self.block_size) for u in self.unit_blocks]
+            matrix.cache[key] = self.compute(*found, label="Finding halos")
+        owners: Sequence[list[int]] = matrix.cache[key]
+        return owners
+
+    def _cut(self, program: Program, outputs: Sequence[int], periods: slice) -> list[tuple[Tile, list[Lazy]]]:
+        """For each unit block, the parts of the variables, weights and fields that some outputs need."""
+        steps = program.behind(outputs)
+        history: dict[str, int] = {}
+        for step in steps:
+            for name in expressions.names(step.detail.expression) if step.kind is Column else ():
+                history[name] = max(history.get(name, 0), step.history)
+        matrices = {step.detail for step in steps if step.kind in (Lag, Reach)}
+        fields = {step.detail for step in steps if step.kind is Field}
+        cuts = []
+        for block, units in enumerate(self.unit_blocks):
+            variables = {
+                name: self.panel.variables[name].values.cut(slice(periods.start - back, periods.stop), units)
+                for name, back in history.items()
+            }
+            rows = {key: program.matrices[key].rows.cut(units) for key in matrices}
+            tile = Tile(program.steps, periods, units, self.panel.n_periods - periods.stop, variables, rows)
+            cuts.append((tile, [f.blocks[block] if key in fields else None for key, f in enumerate(program.fields)]))
+        return cuts
+
+    def _in_words(self, column: Column, period: int, unit: int) -> InputError:
+        cell = slice(period, period + 1), slice(unit, unit + 1)
+        inputs = {name: self.panel.variables[name].values.cut(*cell) for name in expressions.names(column.expression)}
+        values = ", ".join(f"{name} = {grid.read().flat[0]:g}" for name, grid in inputs.items())
+        when = f" in period {self.panel.periods[period]}" if self.panel.n_periods > 1 else ""
+        return InputError(
+            f"{column.name} is not a finite number for unit {self.panel.read_unit_ids()[unit]}{when}, where {values}. "
+            "The log of zero or of a negative number and division by zero do this. Correct the data, or change the "
+            "term, for example to log1p or arcsinh."
+        )
+
+
+def _join_periods(tiles: list[list[Any]], kernel: Kernel) -> Any:
+    def join(parts: Sequence[Any]) -> Any:
+        if isinstance(parts[0], halos.Neighbourhood):
+            return halos.Neighbourhood(parts[0].links, join([part.values for part in parts]))
+        return np.concatenate(parts, axis=-2)
+
+    return kernel([join(parts) for parts in zip(*tiles, strict=True)])
