@@ -1,0 +1,168 @@
+"""A run's results laid out for reading, in a terminal or a notebook."""
+
+import html
+import io
+import math
+import shutil
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from panelpipe.inference.hypotheses import WORDS, Hypothesis, effects_in_words
+
+FAMILIES = {
+    "dynamic": "Dynamic spatial panel",
+    "short": "Short dynamic panel",
+    "static": "Static spatial panel",
+    "cross-section": "Spatial cross-section",
+    "network": "Network with group effects",
+}
+METHODS = {
+    "sandwich": "robust to non-normal errors and to variances that differ by unit",
+    "lm": "assumes normal errors with one variance",
+    "qml": "robust to non-normal errors; assumes one variance",
+    "gmm": "method of moments, robust to non-normal errors; assumes one variance",
+    "aqs": "Yang's adjusted quasi score test",
+    "saqs": "Yang's standardised adjusted quasi score test",
+    "moran": "Moran's I of the residuals, as a standard normal deviate",
+    "honda": "Honda's one-sided test, a standard normal deviate",
+    "cd": "Pesaran's test of any correlation between units, a standard normal deviate",
+    "f": "the F test of least squares",
+}
+WIDEST = 120
+
+
+@dataclass(frozen=True)
+class Section:
+    """A table of plain text cells. The first column is words and the rest are figures."""
+
+    title: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+
+
+@dataclass(frozen=True)
+class Layout:
+    title: str
+    summary: list[str]
+    tests: list[Section]
+    fits: list[Section]
+    footnotes: list[str]
+    """Numbered from 1, as the tables' last cells refer to them."""
+    notes: list[str]
+
+
+def layout(record: Mapping[str, Any]) -> Layout:
+    footnotes: dict[str, int] = {}
+
+    def mark(note: str | None) -> str:
+        return f"[{footnotes.setdefault(note, len(footnotes) + 1)}]" if note else ""
+
+    size = f"{record['n_units']:,} units" + (f", {record['n_periods']:,} periods" if record["n_periods"] > 1 else "")
+    settings = [f"{name.replace('_', ' ')}: {_setting(value)}" for name, value in record["settings"].items() if value]
+    methods = dict.fromkeys(test["method"] for test in record["tests"])
+    tests = [_tests(method, [t for t in record["tests"] if t["method"] == method], mark) for method in methods]
+    fitted = [fit for fit in record["fits"] if fit["estimated"]]
+    fits = [_fits(method, fitted, mark) for method in dict.fromkeys(fit["method"] for fit in fitted)]
+    title = f"{FAMILIES[record['family']]}: {record['formula']}"
+    return Layout(title, ["; ".join([size, *settings])], tests, fits, list(footnotes), list(record["notes"]))
+
+
+def p_value_text(log10_p: float | None) -> str:
+    if log10_p is None:
+        return "-"
+    if log10_p >= -4:
+        return f"{10**log10_p:.4f}"
+    exponent = math.floor(log10_p)
+    mantissa = round(10 ** (log10_p - exponent), 1)
+    return f"{mantissa:.1f}e{exponent}" if mantissa < 10 else f"1.0e{exponent + 1}"
+
+
+def test_in_words(test: Mapping[str, Any]) -> str:
+    return Hypothesis.of(test["tested"], test["estimated"], test["adjusted_for"]).in_words()
+
+
+def as_text(record: Mapping[str, Any]) -> str:
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    page = layout(record)
+    width = max(min(shutil.get_terminal_size((WIDEST, 0)).columns, WIDEST), 60)
+    console = Console(file=(out := io.StringIO()), width=width, color_system=None, force_jupyter=False)
+    console.print(Text("\n".join([page.title, *page.summary])))
+    for section in page.tests + page.fits:
+        table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+        for place, name in enumerate(section.header):
+            table.add_column(Text(name), justify="right" if place else "left", overflow="fold", no_wrap=place > 0)
+        for row in section.rows:
+            table.add_row(*map(Text, row))
+        console.print(Text(f"\n{section.title}"), table)
+    for line in _closing_lines(page):
+        console.print(Text(f"\n{line}"))
+    return "\n".join(line.rstrip() for line in out.getvalue().splitlines())
+
+
+def as_html(record: Mapping[str, Any]) -> str:
+    def cells(tag: str, row: Sequence[str]) -> str:
+        sides = ["left"] + ["right"] * (len(row) - 1)
+        shown = (f'<{tag} style="text-align:{s}">{html.escape(c)}</{tag}>' for s, c in zip(sides, row, strict=True))
+        return f"<tr>{''.join(shown)}</tr>"
+
+    page = layout(record)
+    parts = [f"<h4>{html.escape(page.title)}</h4>", *(f"<p>{html.escape(line)}</p>" for line in page.summary)]
+    for section in page.tests + page.fits:
+        body = "".join(cells("td", row) for row in section.rows)
+        caption = f'<caption style="caption-side:top;text-align:left">{html.escape(section.title)}</caption>'
+        parts.append(f"<table>{caption}<thead>{cells('th', section.header)}</thead><tbody>{body}</tbody></table>")
+    parts += [f"<p>{html.escape(line)}</p>" for line in _closing_lines(page)]
+    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+
+def _closing_lines(page: Layout) -> list[str]:
+    numbered = [f"[{number}] {text}" for number, text in enumerate(page.footnotes, start=1)]
+    return numbered + [f"Note: {note}" for note in page.notes]
+
+
+def _setting(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return ", ".join(f"{WORDS.get(name, name)} at {held}" for name, held in value.items())
+    return ", ".join(map(str, value)) if isinstance(value, list) else str(value)
+
+
+def _tests(method: str, tests: list[Mapping[str, Any]], mark: Any) -> Section:
+    columns = {
+        "Test for": [test_in_words(test) for test in tests],
+        "Label": [test["label"] if test["label"].casefold() != method else "" for test in tests],
+        "Statistic": ["-" if test["statistic"] is None else f"{test['statistic']:.3f}" for test in tests],
+        "±root": [_optional(test["approximation_error"], ".4f") for test in tests],
+        "df": [_optional(test["df"], "d") for test in tests],
+        "p-value": [p_value_text(test["log10_p"]) for test in tests],
+        "Bootstrap p": [_optional(test.get("bootstrap_p_value"), ".4f") for test in tests],
+        "Note": [mark(test["note"]) for test in tests],
+    }
+    return _section(f"{method}: {METHODS[method]}", columns)
+
+
+def _fits(method: str, fits: list[Mapping[str, Any]], mark: Any) -> Section:
+    """The effects' estimates. Slopes are left to the JSON, to keep the page short."""
+    fits = [fit for fit in fits if fit["method"] == method]
+    columns = {"Model with": [effects_in_words(fit["estimated"]) for fit in fits]}
+    for effect, words in WORDS.items():
+        found = [next((p for p in reversed(fit["parameters"]) if p["name"] == effect), None) for fit in fits]
+        columns[words] = [
+            _optional(p["estimate"], ".4g") + _optional(p["standard_error"], ".2g", " ({})") if p else "" for p in found
+        ]
+    columns["Log-likelihood"] = [_optional(fit["log_likelihood"], ".2f") for fit in fits]
+    columns["Note"] = [mark(fit["note"]) for fit in fits]
+    return _section(f"Estimates by {method}, with standard errors", columns)
+
+
+def _section(title: str, columns: Mapping[str, list[str]]) -> Section:
+    used = {name: cells for name, cells in columns.items() if any(cells)}
+    return Section(title, list(used), list(zip(*used.values(), strict=True)))
+
+
+def _optional(value: float | None, style: str, frame: str = "{}") -> str:
+    return "" if value is None else frame.format(format(value, style))

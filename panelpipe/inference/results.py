@@ -1,0 +1,107 @@
+"""The results of one run, as users receive them."""
+
+import copy
+import math
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from panelpipe.inference.outcomes import Evaluation, Fit, Outcome, Remark
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+SCHEMA = 1
+
+
+class Results:
+    """Tests, fitted models and notes. Print it, or take `to_frame()` or `to_dict()`."""
+
+    def __init__(self, record: Mapping[str, Any]) -> None:
+        """`record` is what `to_dict` gave, perhaps by way of a JSON file."""
+        self._record = dict(record)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Everything, in plain types that JSON can hold."""
+        return copy.deepcopy(self._record)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """One row for each test. A list of effects is written as its names joined by commas."""
+        import pandas as pd
+
+        rows = [
+            {name: ",".join(value) if isinstance(value, list) else value for name, value in test.items()}
+            for test in self._record["tests"]
+        ]
+        numbers = ("statistic", "p_value", "log10_p", "signed_root", "estimate", "approximation_error")
+        numbers += ("bootstrap_p_value",) if any("bootstrap_p_value" in row for row in rows) else ()
+        frame = pd.DataFrame(rows).drop(columns="details")
+        return frame.astype({"df": "Int64"} | dict.fromkeys(numbers, "float64"))
+
+    def __str__(self) -> str:
+        from panelpipe.inference.display import as_text
+
+        return as_text(self._record)
+
+    __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        from panelpipe.inference.display import as_html
+
+        return as_html(self._record)
+
+
+def record_of(evaluation: Evaluation, heading: Mapping[str, Any], notes: Iterable[str]) -> dict[str, Any]:
+    """The plain form of an evaluation of one sample."""
+    return {
+        "schema": SCHEMA,
+        **heading,
+        "settings": dict(evaluation.settings),
+        "notes": [*notes, *evaluation.notes],
+        "tests": [_test_record(outcome) for outcome in evaluation.outcomes],
+        "fits": [_fit_record(fit) for fit in evaluation.fits],
+    }
+
+
+def _test_record(outcome: Outcome) -> dict[str, Any]:
+    statistic = _number(outcome.statistic)
+    log_p = None if statistic is None else min(float(outcome.log_p), 0.0)
+    return {
+        "label": outcome.label,
+        "tested": list(outcome.hypothesis.tested),
+        "estimated": list(outcome.hypothesis.estimated),
+        "adjusted_for": list(outcome.hypothesis.adjusted_for),
+        "method": outcome.method,
+        "statistic": statistic,
+        "df": None if statistic is None else int(outcome.df) or None,
+        "p_value": None if log_p is None else math.exp(log_p),
+        "log10_p": None if log_p is None else log_p / math.log(10),
+        "note": _note(outcome.remarks),
+        "distribution": outcome.distribution.name,
+        "signed_root": _number(outcome.signed_root),
+        "estimate": _number(outcome.estimate),
+        "approximation_error": None if statistic is None else _number(outcome.approximation_error),
+        "details": {name: _number(value) for name, value in outcome.details.items()},
+    }
+
+
+def _fit_record(fit: Fit) -> dict[str, Any]:
+    return {
+        "estimated": list(fit.estimated),
+        "method": fit.method,
+        "parameters": [
+            {"name": name, "estimate": _number(estimate), "standard_error": _number(error)}
+            for name, estimate, error in zip(fit.names, fit.estimates, fit.standard_errors, strict=True)
+        ],
+        "log_likelihood": _number(fit.log_likelihood),
+        "note": _note(fit.remarks),
+    }
+
+
+def _note(remarks: Iterable[Remark]) -> str | None:
+    return " ".join(dict.fromkeys(remark.text for remark in remarks if remark.where)) or None
+
+
+def _number(value: Any) -> float | None:
+    return float(value) if np.isfinite(value) else None
