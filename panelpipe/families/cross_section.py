@@ -1,0 +1,48 @@
+"""Fang, Park and Zhang's tests for a spatial lag and a spatial error in one cross-section."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+from panelpipe.errors import InputError
+from panelpipe.families.model import Model
+from panelpipe.families.residuals import sandwich_first
+from panelpipe.families.selection import Selection, held_values
+from panelpipe.families.spatial import companions
+from panelpipe.families.spatial import tests as spatial
+from panelpipe.families.spatial.likelihood import SPATIAL
+from panelpipe.families.spatial.projection import PanelProjection
+from panelpipe.inference.hypotheses import SPATIAL_ERROR, SPATIAL_LAG, Hypothesis
+from panelpipe.inference.outcomes import Evaluation
+
+_LETTERS = {SPATIAL_LAG: "rho", SPATIAL_ERROR: "lambda"}
+
+
+def evaluate(
+    model: Model, selection: Selection, *, held: Mapping[str, float] | None = None, traces: str = "auto"
+) -> Evaluation:
+    if model.panel.n_periods > 1:
+        raise InputError(
+            f"A cross-section has one period, and this data has {model.panel.n_periods}. Keep one period, or use the "
+            "static tests."
+        )
+    held = held_values(held, SPATIAL)
+    methods = {
+        "qml": lambda hypothesis: True,
+        "lm": lambda hypothesis: True,
+        "sandwich": lambda hypothesis: spatial.needs_only_least_squares(hypothesis) and not held,
+        "moran": lambda hypothesis: hypothesis == companions.HYPOTHESIS and not held,
+    }
+    rows = selection.rows(SPATIAL, spatial.STANDARD, sandwich_first(methods, model.panel.n_units))
+    full = selection.full_model(SPATIAL, rows)
+    evaluation = spatial.run(
+        model, PanelProjection(model.engine), rows, _label, also_fit=full, held=held, traces=traces
+    )
+    return replace(evaluation, settings={"held": held})
+
+
+def _label(hypothesis: Hypothesis, method: str) -> str:
+    """The paper's name for a test."""
+    subscript = "_".join(_LETTERS[effect] for effect in hypothesis.tested)
+    superscript = "P" * bool(hypothesis.nuisance) + "D" * (method == "qml")
+    stem = "RS" if not hypothesis.estimated else "RSbar" if method == "qml" else "LM"
+    return f"{stem}_{subscript}" + (f"^{superscript}" if superscript else "")

@@ -1,0 +1,5 @@
+"""Leiluo, "Robust LM Tests for Spatial Dynamic Panel Data Models", and a sandwich test for many units."""
+
+from panelpipe.families.dynamic.tests import evaluate
+
+__all__ = ["evaluate"]

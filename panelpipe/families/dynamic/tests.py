@@ -1,0 +1,106 @@
+"""Chooses, computes and annotates the dynamic family's tests."""
+
+import numpy as np
+
+from panelpipe.engine.weight_sums import pair_sums
+from panelpipe.errors import InputError
+from panelpipe.families.dynamic import printed, sandwich
+from panelpipe.families.dynamic.null_model import EFFECTS, NullModel, fit_null_model, residual_sums
+from panelpipe.families.model import Model
+from panelpipe.families.residuals import sandwich_caveats, sandwich_first
+from panelpipe.families.selection import Selection, check_choice
+from panelpipe.inference.hypotheses import SPACETIME_LAG, SPATIAL_LAG, TIME_LAG, Hypothesis
+from panelpipe.inference.outcomes import Evaluation, Outcome, Remark
+from panelpipe.inference.score import Scores
+from panelpipe.inference.tails import rejection_rate
+
+APPROACHES = ("transformation", "direct")
+STANDARD = (
+    Hypothesis.of(EFFECTS),
+    *(Hypothesis.of(effect, adjusted_for=others) for effect in EFFECTS for others in ((), set(EFFECTS) - {effect})),
+)
+TOLERABLE_SIZE = 0.06
+_LETTERS = {TIME_LAG: "gamma", SPACETIME_LAG: "rho", SPATIAL_LAG: "lambda"}
+
+
+def evaluate(model: Model, selection: Selection, *, approach: str | None = None) -> Evaluation:
+    if any(hypothesis.estimated for hypothesis in selection.hypotheses):
+        raise InputError("The dynamic tests estimate no effect. Use --adjusted-for, or the short family's tests.")
+    offered = dict.fromkeys(("qml", "lm", "sandwich"), lambda hypothesis: True)
+    rows = selection.rows(EFFECTS, STANDARD, sandwich_first(offered, model.panel.n_units))
+    methods = {method for _, method in rows}
+    _check(model)
+    approach = _choose_approach(model, approach)
+
+    null = fit_null_model(model, with_lagged_fit=methods != {"sandwich"})
+    scores: dict[str, Scores] = {}
+    if methods != {"sandwich"}:
+        scores["lm"] = printed.gaussian_scores(null, direct=approach == "direct")
+    if methods != {"lm"}:
+        sums = residual_sums(model, null, sandwich.centres(null))
+        scores["sandwich"] = sandwich.sandwich_scores(null, sums)
+        if "qml" in methods:
+            scores["qml"] = printed.with_kurtosis(scores["lm"], null, sums.fourth_powers, direct=approach == "direct")
+
+    outcomes = []
+    for hypothesis, method in rows:
+        test = scores[method].test(hypothesis.tested, (*hypothesis.adjusted_for, printed.VARIANCE))
+        outcome = Outcome.of(hypothesis, method, _label(hypothesis, method), test)
+        if method == "sandwich":
+            outcomes.append(outcome.remarking(*sandwich_caveats(null.n_units)))
+        else:
+            outcomes.append(outcome.remarking(*_drift_remarks(null, scores["lm"], hypothesis)))
+    return Evaluation(outcomes, [null.fit()], null.notes, {"approach": approach})
+
+
+def _check(model: Model) -> None:
+    model.require_periods(3, "because the first is the initial value and unit effects take one more")
+    model.require_even_periods()
+    if model.matrix("spacetime") is not model.matrix("lag"):
+        raise InputError(
+            "The dynamic tests use one weights matrix. For separate space-time weights use the short family."
+        )
+    model.require_informative_weights(model.matrix("lag"), demeaned=True)
+
+
+def _choose_approach(model: Model, approach: str | None) -> str:
+    uneven_rows = pair_sums(model.engine, model.matrix("lag"), model.matrix("lag")).uneven_rows
+    if approach is None:
+        return "direct" if uneven_rows else "transformation"
+    if check_choice("approach", approach, APPROACHES) == "transformation" and uneven_rows:
+        raise InputError(
+            f"The transformation approach needs every row of the weights to sum to one, and {uneven_rows:,} do not "
+            "(islands, or weights that are not row-standardised). Use --approach direct."
+        )
+    return approach
+
+
+def _label(hypothesis: Hypothesis, method: str) -> str:
+    """The paper's name for a test."""
+    if method == "sandwich":
+        return method
+    letters = [letter for effect, letter in _LETTERS.items() if effect in hypothesis.tested]
+    robustness = "D" * (method == "qml") + "P" * bool(hypothesis.adjusted_for)
+    return f"LM_{'kappa' if len(letters) == 3 else '_'.join(letters)}" + (f"({robustness})" if robustness else "")
+
+
+def _drift_remarks(null: NullModel, scores: Scores, hypothesis: Hypothesis) -> list[Remark]:
+    """Warn when there are too many units for the paper's large-T approximation. Simulations need no warning."""
+    if null.variance.ndim:
+        return []
+    drift = printed.drifting(scores, null)
+
+    def size(tested: Hypothesis) -> float:
+        test = drift.test(tested.tested, (*tested.adjusted_for, printed.VARIANCE))
+        return float(np.nan_to_num(rejection_rate(test.statistic, test.df)))
+
+    own, worst = size(hypothesis), size(Hypothesis.of(TIME_LAG))
+    if max(own, worst) <= TOLERABLE_SIZE:
+        return []
+    effect = f"rejects a true null about {own:.0%} of the time" if own > TOLERABLE_SIZE else "does not keep its size"
+    return [
+        Remark(
+            f"Unreliable with {null.n_units:,} units and only {null.n_periods + 1} periods: the paper's test assumes "
+            f"many periods, and here at the 5% level it {effect}. Use the sandwich row."
+        )
+    ]

@@ -1,0 +1,206 @@
+"""One restricted maximum likelihood fit, and the `lm` and `qml` tests that it serves."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Self
+
+import numpy as np
+
+from panelpipe.data.arrays import Array
+from panelpipe.data.design import INTERCEPT
+from panelpipe.engine.inverses import Inverses
+from panelpipe.engine.probes import Estimate
+from panelpipe.engine.series import Lag, Series, combine, filtered, minus
+from panelpipe.engine.spectrum import Spectrum
+from panelpipe.errors import InputError
+from panelpipe.families.precision import approximation_error
+from panelpipe.families.spatial.likelihood import SPATIAL, Likelihood, Point, Restricted
+from panelpipe.families.spatial.sample import Sample
+from panelpipe.families.spatial.scores import (
+    PARAMETERS,
+    VARIANCE,
+    Means,
+    covariance,
+    gaussian_scores,
+    with_higher_moments,
+)
+from panelpipe.families.spatial.traces import Coefficients, plain_products, probed_products
+from panelpipe.inference.hypotheses import RANDOM_EFFECTS, WORDS, Hypothesis
+from panelpipe.inference.outcomes import Fit, Outcome
+from panelpipe.inference.score import Scores
+
+
+@dataclass(frozen=True)
+class Null:
+    regressors: Sequence[tuple[str, Series]]
+    """With their names."""
+    estimated: tuple[str, ...] = ()
+    held: Mapping[str, float] | None = None
+    """Values other than zero for spatial effects that are not estimated."""
+    omitted: Sequence[tuple[str, Series]] = ()
+    """Regressors whose slopes the null sets to zero, each with the effect that it belongs to."""
+
+
+@dataclass(frozen=True)
+class _Geometry:
+    means: Means
+    products: Estimate
+    higher_moments: tuple[Array, Array, Array] | None = None
+
+
+@dataclass(frozen=True)
+class NullModel:
+    null: Null
+    likelihood: Likelihood
+    restricted: Restricted
+    means: Means
+    scores: Mapping[str, Scores]
+    """By method."""
+    perturbed: Mapping[str, Scores] | None
+    """The same with other plausible values of the traces, when those are approximate."""
+
+    @classmethod
+    def fit(cls, sample: Sample, inverses: Inverses, null: Null, with_qml: bool = False) -> Self:
+        held = {effect: value for effect, value in (null.held or {}).items() if value and effect not in null.estimated}
+        spectra = {
+            effect: inverses.spectrum(matrix)
+            for effect, matrix in zip(SPATIAL, sample.matrices, strict=True)
+            if effect in (*held, *null.estimated)
+        }
+        _check_held(held, spectra)
+        projection = sample.projection
+        columns = sample.columns([series for _, series in null.regressors])
+        likelihood = Likelihood(
+            *columns, sample.projected.stratum_of_row, projection.strata, projection.n_groups, spectra
+        )
+        restricted = likelihood.maximum(null.estimated, held)
+        point = restricted.point
+
+        geometry = _measure(sample, inverses, null, point, with_qml) if spectra else _at_zero(sample, null, point)
+        traces = [
+            _trace(likelihood, effect, value) for effect, value in zip(SPATIAL, (point.lag, point.error), strict=True)
+        ]
+        omitted_scores = _omitted_scores(sample, null, point)
+        names = tuple(effect for effect, _ in null.omitted)
+
+        def by_method(traces: list[Array], products: Array) -> dict[str, Scores]:
+            stacked = np.stack(traces, axis=-1)
+            lm = gaussian_scores(likelihood, point, geometry.means, names, omitted_scores, stacked, products)
+            higher = geometry.higher_moments
+            # With both coefficients at zero the spatial forms have no diagonal, and higher moments drop out.
+            return {"lm": lm, "qml": lm if higher is None else with_higher_moments(lm, geometry.means, *higher)}
+
+        scores = by_method([trace.value for trace in traces], geometry.products.value)
+        exact = all(estimate.errors is None for estimate in (*traces, geometry.products))
+        perturbed = None if exact else by_method([trace.perturbed() for trace in traces], geometry.products.perturbed())
+        return cls(null, likelihood, restricted, geometry.means, scores, perturbed)
+
+    def outcome(self, hypothesis: Hypothesis, method: str, label: str) -> Outcome:
+        scores, lists = self.scores[method], (hypothesis.tested, (*hypothesis.nuisance, VARIANCE))
+        n_tested = sum(name in hypothesis.tested for name in scores.parameters)
+        outcome = Outcome.of(hypothesis, method, label, scores.test(*lists), n_tested)
+        if hypothesis.tested == (RANDOM_EFFECTS,):
+            outcome = replace(outcome, estimate=outcome.estimate * self.restricted.point.variance)
+        if self.perturbed is not None:
+            outcome = replace(outcome, approximation_error=approximation_error(scores, self.perturbed[method], *lists))
+        return outcome.remarking(*self.restricted.remarks).failing(self.restricted.failure)
+
+    def estimates(self) -> Fit:
+        """With standard errors from the inverse of the expected information."""
+        point = self.restricted.point
+        names = [name for name in PARAMETERS if name in (*self.null.estimated, VARIANCE)]
+        places = [PARAMETERS.index(name) for name in names]
+        spread, through = covariance(self.scores["lm"], names), self.means.slopes[..., places]
+        inverse = np.linalg.inv(np.linalg.qr(point.design, mode="r"))
+        slope_variances = (inverse**2).sum(axis=-1) + (through @ spread * through).sum(axis=-1)
+
+        loading = max(max(stratum.loading for stratum in self.likelihood.strata), 1)
+        one = np.ones_like(point.variance)
+        relative = (point.lag * one, point.error * one, np.expm1(-point.log_ratio) / loading * one + 0.0, one)
+        units = np.stack([one, one, point.variance, point.variance], axis=-1)[..., places]
+        values = np.stack(relative, axis=-1)[..., places] * units
+        errors = np.sqrt(np.diagonal(spread, axis1=-2, axis2=-1)) * units
+        return Fit(
+            estimated=self.null.estimated,
+            method="maximum likelihood",
+            names=(*(name for name, _ in self.null.regressors), *names),
+            estimates=np.concatenate([point.slopes, values], axis=-1),
+            standard_errors=np.concatenate([np.sqrt(slope_variances), errors], axis=-1),
+            log_likelihood=self.restricted.log_likelihood,
+            remarks=(self.restricted.failure, *self.restricted.remarks),
+        )
+
+
+def _check_held(held: Mapping[str, float], spectra: Mapping[str, Spectrum]) -> None:
+    for effect, value in held.items():
+        lower, upper = spectra[effect].lower, spectra[effect].upper
+        if not lower + 1e-9 * upper < value < upper * (1 - 1e-9):
+            raise InputError(
+                f"The {WORDS[effect]} cannot be held at {value:g}. These weights allow values between {lower:.4g} "
+                f"and {upper:.4g}."
+            )
+
+
+def _trace(likelihood: Likelihood, effect: str, coefficient: Array) -> Estimate:
+    """tr(J C)."""
+    coefficient = np.broadcast_to(coefficient, likelihood.columns.shape[:-2])
+    trace = Estimate(np.zeros(coefficient.shape))
+    if effect in likelihood.spectra:
+        trace = likelihood.spectra[effect].trace(lambda nodes: nodes / (1 - coefficient[..., None] * nodes))
+    return replace(trace, value=trace.value - likelihood.n_groups / (1 - coefficient)) if likelihood.n_groups else trace
+
+
+def _omitted_rows(sample: Sample, null: Null, point: Point) -> Array:
+    omitted = [series for _, series in null.omitted]
+    rows = sample.projected.rows(omitted) - point.error[..., None, None] * sample.lagged(sample.matrices[1], omitted)
+    return np.asarray(point.row_weights[..., None] * rows)
+
+
+def _omitted_scores(sample: Sample, null: Null, point: Point) -> Array:
+    return np.asarray((point.residual[..., None] * _omitted_rows(sample, null, point)).sum(axis=-2))
+
+
+def _at_zero(sample: Sample, null: Null, point: Point) -> _Geometry:
+    """With both spatial coefficients at zero, the first pass has all that is needed."""
+    lagged = sample.lagged(sample.matrices[0], [series for _, series in null.regressors])
+    lagged_fit = point.row_weights[..., None] * (lagged @ point.slopes[..., None])
+    means = Means.of(point.design, lagged_fit, _omitted_rows(sample, null, point))
+    return _Geometry(means, plain_products(sample.projection, sample.matrices))
+
+
+def _measure(sample: Sample, inverses: Inverses, null: Null, point: Point, with_qml: bool) -> _Geometry:
+    """Away from zero the information needs probes, and one more pass for B W A⁻¹ X β."""
+    engine, (lag, error) = inverses.engine, sample.matrices
+    at = Coefficients(*np.broadcast_arrays(point.lag, point.error, point.variance)[:2])
+    regressors = [series for _, series in null.regressors]
+    fitted = combine(regressors, point.slopes) if regressors else combine([INTERCEPT], np.zeros(1))
+    mean_of_lag = Lag(lag, inverses.solve(lag, at.lag, fitted))
+    means = [filtered(error, at.error, s) for s in (*regressors, mean_of_lag, *(z for _, z in null.omitted))]
+
+    products, diagonals = probed_products(inverses, sample.projection, sample.matrices, at, with_qml)
+    quadratic: list[Series] = []
+    powers = None
+    if with_qml:
+        quadratic = [inverses.field(diagonals, slice(0, 1)), inverses.field(diagonals, slice(1, 2)), INTERCEPT]
+        outcome = sample.model.design.response
+        residual = filtered(error, at.error, minus(filtered(lag, at.lag, outcome), regressors, point.slopes))
+        powers = engine.graph.total(engine.by_unit([residual], partial(_higher_powers, point.variance)))
+    pending = sample.projection.pending([*means, *quadratic])
+    found, products, powers = engine.compute(pending.lazy, products, powers, label="Information")
+
+    projected, k = pending.finish(found), len(regressors)
+    loaded = np.array([stratum.loading > 0 for stratum in sample.projection.strata])[projected.stratum_of_row]
+    weights = np.exp(loaded * point.log_ratio[..., None] / 2) / np.sqrt(point.variance[..., None])
+    rows = weights[..., None] * projected.rows(means)
+    geometry = _Geometry(Means.of(rows[..., :k], rows[..., k : k + 1], rows[..., k + 1 :]), products)
+    if not with_qml:
+        return geometry
+    skewness, kurtosis = (total / engine.panel.n_units for total in powers)
+    return replace(geometry, higher_moments=(projected.rows(quadratic), skewness, kurtosis - 3))
+
+
+def _higher_powers(variance: Array, series: list[Array]) -> tuple[Array, Array]:
+    standardised = series[0] / np.sqrt(variance)[..., None, None]
+    squares = standardised**2
+    return (squares * standardised).sum(axis=(-2, -1)), (squares**2).sum(axis=(-2, -1))

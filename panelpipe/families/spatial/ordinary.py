@@ -1,0 +1,54 @@
+"""The least-squares fit that the sandwich tests and the companions start from."""
+
+from dataclasses import dataclass
+from typing import Self
+
+from panelpipe.data.design import INTERCEPT, Column
+from panelpipe.engine.moments import Moments, moments
+from panelpipe.engine.series import Series
+from panelpipe.families.model import Model, screen
+from panelpipe.families.residuals import Residuals
+from panelpipe.families.spatial.projection import PanelProjection
+from panelpipe.families.spatial.sample import Sample, first_pass_series
+from panelpipe.inference.least_squares import regress
+
+
+@dataclass(frozen=True)
+class Ordinary:
+    sample: Sample
+    projection: PanelProjection
+    moments: Moments
+    regressors: list[Column]
+    notes: list[str]
+
+    @classmethod
+    def read(cls, model: Model, projection: PanelProjection, away_from_zero: bool) -> Self:
+        """The first pass over the panel."""
+        design = model.design
+        candidates = [INTERCEPT] * (design.intercept and projection.pooled) + list(design.regressors)
+        found = moments(model.engine, first_pass_series(model, candidates, away_from_zero))
+        projected, columns = projection.project(found), [*candidates, design.response]
+        rows, norms = projected.rows(columns), projected.uncentred_norms(columns)
+        regressors, notes = screen(candidates, rows, norms, projection.size, projection.in_words)
+        return cls(Sample(model, projection, projected, away_from_zero), projection, found, regressors, notes)
+
+    @property
+    def model(self) -> Model:
+        return self.sample.model
+
+    @property
+    def residual_df(self) -> int:
+        return self.projection.size - len(self.regressors)
+
+    def residuals(self, outcomes: list[Series], found: Moments | None = None) -> Residuals:
+        """Recipes for some series with the regressors and fixed effects removed. `found` has their moments."""
+        found, projection = found or self.moments, self.projection
+        projected = projection.project(found)
+        coefficients, _ = regress(projected.rows(self.regressors), projected.rows(outcomes))
+        unit, period = projection.unit_effects, projection.period_effects
+        return Residuals.of(found, outcomes, self.regressors, coefficients, unit_effects=unit, period_effects=period)
+
+    @property
+    def residual(self) -> Series:
+        """Its unit means remain, if there are unit effects."""
+        return self.residuals([self.model.design.response]).series[0]
