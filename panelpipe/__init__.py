@@ -5,14 +5,46 @@ from typing import TYPE_CHECKING, Any
 
 from panelpipe.errors import InputError
 
+if TYPE_CHECKING:
+    from panelpipe.api import cross_section_tests, dynamic_tests, network_tests, short_tests, static_tests
+    from panelpipe.inference.results import Results
+    from panelpipe.loading.ingest import ingest
+    from panelpipe.weights.weights import Weights
+
 __version__ = "0.1.0"
-__all__ = ["InputError"]
+__all__ = [
+    "InputError",
+    "Results",
+    "Weights",
+    "cross_section_tests",
+    "diagnose",
+    "dynamic_tests",
+    "ingest",
+    "montecarlo",
+    "network_tests",
+    "run_pipeline",
+    "short_tests",
+    "simulate",
+    "static_tests",
+]
 
 # Names load on first use, so that the command line's help imports no scientific library.
-_HOMES: dict[str, str] = {}
+_HOMES = {
+    "Results": "inference.results",
+    "Weights": "weights.weights",
+    "diagnose": "diagnosis.diagnose",
+    "ingest": "loading.ingest",
+    "montecarlo": "simulation.montecarlo",
+    "run_pipeline": "pipeline.run",
+    "simulate": "simulation.simulate",
+}
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+    if name not in __all__:
         raise AttributeError(f"module 'panelpipe' has no attribute {name!r}")
-    return getattr(import_module(_HOMES[name]), name)
+    return getattr(import_module(f"panelpipe.{_HOMES.get(name, 'api')}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,6 +1,9 @@
 from pathlib import Path
 
 import pytest
+from click.testing import CliRunner
+
+from panelpipe.cli.main import main
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
@@ -11,3 +14,9 @@ def shared_data():
     if not (SHARED / "data").is_dir():
         pytest.skip("the real data sets are not beside this checkout")
     return SHARED / "data"
+
+
+@pytest.fixture
+def cli():
+    """Runs the command line in this process, and gives click's result. An unexpected exception is raised."""
+    return lambda *words: CliRunner().invoke(main, [str(word) for word in words], catch_exceptions=False)

@@ -1,0 +1,156 @@
+"""The five families of tests as functions."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, Unpack
+
+from panelpipe import __version__
+from panelpipe.data.formula import Formula, parse_formula, parse_terms
+from panelpipe.data.panel import Panel
+from panelpipe.errors import InputError, suggest
+from panelpipe.families.model import Model
+from panelpipe.families.registry import evaluator
+from panelpipe.families.selection import Names, Selection, split_names
+from panelpipe.inference.results import Results, record_of
+from panelpipe.loading.load import load_panel
+from panelpipe.loading.options import InputOptions, check_options
+
+Traces = Literal["auto", "exact", "approximate"]
+
+
+class TestOptions(InputOptions, total=False):
+    """What every test function takes besides its own keywords. Each is also a flag of the same name."""
+
+    method: Names
+    conditional: bool
+    tested: Names
+    estimated: Names
+    adjusted_for: Names
+    bootstrap: int
+    seed: int
+
+
+def dynamic_tests(
+    formula: str,
+    data: Any,
+    weights: Any = None,
+    *,
+    approach: Literal["transformation", "direct"] | None = None,
+    **options: Unpack[TestOptions],
+) -> Results:
+    """Test for a time lag, a space-time lag and a spatial lag, with unit and period effects (Leiluo).
+
+    `approach` is by default "transformation" when every row of the weights sums to one, and otherwise "direct".
+    """
+    return run_tests("dynamic", formula, data, weights, {"approach": approach}, options)
+
+
+def short_tests(
+    formula: str,
+    data: Any,
+    weights: Any = None,
+    *,
+    fixed_effects: Literal["unit", "both"] = "both",
+    restrictions: Sequence[Mapping[str, float]] | None = None,
+    traces: Traces = "auto",
+    **options: Unpack[TestOptions],
+) -> Results:
+    """Test for time, space-time and spatial lags and a spatial error with many units and few periods (Yang).
+
+    `restrictions` replaces the standard tests by one linear hypothesis. Each entry says that a weighted sum of
+    effects is zero: `[{"spatial_lag": 1, "spatial_error": -1}]` tests that those two are equal.
+    """
+    settings = {"fixed_effects": fixed_effects, "restrictions": restrictions, "traces": traces}
+    return run_tests("short", formula, data, weights, settings, options)
+
+
+def static_tests(
+    formula: str,
+    data: Any,
+    weights: Any = None,
+    *,
+    fixed_effects: Literal["none", "unit", "time", "both"] = "none",
+    traces: Traces = "auto",
+    **options: Unpack[TestOptions],
+) -> Results:
+    """Test for a spatial lag, a spatial error and, without fixed effects, random effects (He and Lin)."""
+    return run_tests("static", formula, data, weights, {"fixed_effects": fixed_effects, "traces": traces}, options)
+
+
+def cross_section_tests(
+    formula: str,
+    data: Any,
+    weights: Any = None,
+    *,
+    held: Mapping[str, float] | None = None,
+    traces: Traces = "auto",
+    **options: Unpack[TestOptions],
+) -> Results:
+    """Test for a spatial lag and a spatial error in one period (Fang, Park and Zhang).
+
+    `held` gives values other than zero for effects that are not estimated, as in `{"spatial_lag": 0.3}`.
+    """
+    return run_tests("cross-section", formula, data, weights, {"held": held, "traces": traces}, options)
+
+
+def network_tests(
+    formula: str,
+    data: Any,
+    weights: Any = None,
+    *,
+    contextual: Names = None,
+    held: Mapping[str, float] | None = None,
+    traces: Traces = "auto",
+    **options: Unpack[TestOptions],
+) -> Results:
+    """Test for peer effects, correlated shocks and contextual effects, with group effects (Doğan, Taşpınar and Bera).
+
+    `contextual` names the terms whose means over a member's peers enter the model. The groups are the column `group`,
+    or else the network's connected components. `held` is as in `cross_section_tests`.
+    """
+    settings = {"contextual": split_names(contextual), "held": held, "traces": traces}
+    return run_tests("network", formula, data, weights, settings, options)
+
+
+def run_tests(
+    family: str, formula: str, data: Any, weights: Any, settings: Mapping[str, Any], options: Mapping[str, Any]
+) -> Results:
+    """Load the data and test it. `settings` are the family's own keywords, and `options` are `TestOptions`."""
+    for key in options:
+        if key not in (known := [*TestOptions.__annotations__, *settings]):
+            raise InputError(f"The {family} tests have no option {key!r}.{suggest(key, known)}")
+    inputs = check_options({key: value for key, value in options.items() if key in InputOptions.__annotations__})
+    parsed, selection = parse_formula(formula), selection_of(options)
+    panel = load_panel(data, weights, columns_needed(parsed, settings), inputs)
+    return results_on(panel, family, parsed, selection, settings, options.get("bootstrap"), options.get("seed"))
+
+
+def selection_of(options: Mapping[str, Any]) -> Selection:
+    lists = (options.get(key) for key in ("tested", "estimated", "adjusted_for"))
+    return Selection.of(options.get("method"), options.get("conditional", True), *lists)
+
+
+def columns_needed(formula: Formula, settings: Mapping[str, Any]) -> tuple[str, ...]:
+    contextual = split_names(settings.get("contextual"))
+    return tuple(dict.fromkeys([*formula.columns, *(parse_terms(contextual).columns if contextual else ())]))
+
+
+def results_on(
+    panel: Panel,
+    family: str,
+    formula: Formula,
+    selection: Selection,
+    settings: Mapping[str, Any],
+    bootstrap: int | None = None,
+    seed: int | None = None,
+) -> Results:
+    """Test a panel that is already loaded."""
+    model = Model.of(formula, panel)
+    evaluation = evaluator(family)(model, selection, **settings)
+    heading = {"family": family, "formula": formula.text, "n_units": panel.n_units, "n_periods": panel.n_periods}
+    record = record_of(evaluation, heading, panel.notes)
+    record["provenance"] = {"panelpipe": __version__, **panel.provenance}
+    if bootstrap is not None:
+        from panelpipe.simulation.bootstrap import add_bootstrap
+
+        add_bootstrap(record, family, model, evaluation, bootstrap, seed or 0)
+    return Results(record)

@@ -1,0 +1,28 @@
+"""`panelpipe demo`."""
+
+import tempfile
+from pathlib import Path
+
+import click
+
+from panelpipe.cli.cluster_options import cluster_options
+from panelpipe.cli.output import emit, output_options
+
+
+@click.command(name="demo")
+@output_options
+@cluster_options
+def command(style: str, output: str | None) -> None:
+    """Test the bundled panel of 48 US states, by way of a store and Dask."""
+    from panelpipe import example
+    from panelpipe.api import dynamic_tests
+    from panelpipe.loading.ingest import ingest
+    from panelpipe.report.formats import render
+
+    click.echo(
+        "Output and public capital in 48 US states, 1970-86 (Munnell 1990), with borders from PySAL.\n", err=True
+    )
+    with tempfile.TemporaryDirectory(prefix="panelpipe-") as folder:
+        store = Path(folder) / "munnell.zarr"
+        ingest(example.DATA, store, weights=example.WEIGHTS, unit="state", time="year")
+        emit(render(dynamic_tests(example.FORMULA, store).to_dict(), style), output)

@@ -1,0 +1,49 @@
+"""The options that say where results go, and in which format."""
+
+import functools
+import os
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from panelpipe.errors import InputError
+
+FORMATS = {".txt": "table", ".json": "json", ".csv": "csv", ".tex": "latex", ".html": "html"}
+_INPUTS = ("data", "weights", "error_weights", "spacetime_weights")
+
+
+def output_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Add --format and -o. The command receives them as `style`, which is never None, and `output`."""
+
+    @click.option("--format", "style", type=click.Choice(list(FORMATS.values())), help="[default: by -o, or table]")
+    @click.option("-o", "--output", metavar="FILE", help="Write the results to a file or URL.")
+    @functools.wraps(command)
+    def checked(*args: Any, style: str | None, output: str | None, **kwargs: Any) -> None:
+        output = None if output == "-" else output
+        if output is not None and "://" not in output:
+            _check_writable(Path(output), [kwargs.get(name) for name in _INPUTS])
+        command(*args, style=style or FORMATS.get(Path(output or "").suffix.lower(), "table"), output=output, **kwargs)
+
+    return checked
+
+
+def emit(text: str, output: str | None) -> None:
+    """Send finished text to a file or to standard output."""
+    if output is None:
+        encoding = sys.stdout.encoding or "utf-8"
+        click.echo(text.encode(encoding, "backslashreplace").decode(encoding), nl=False)
+    else:
+        from panelpipe.report.files import write_text
+
+        write_text(output, text)
+
+
+def _check_writable(path: Path, inputs: list[str | None]) -> None:
+    """Fail before the work, not after it."""
+    if path.is_dir() or not path.parent.is_dir():
+        raise InputError(f"Cannot write to {path}. Name a file in a folder that exists.")
+    if path.exists() and any(source and os.path.exists(source) and path.samefile(source) for source in inputs):
+        raise InputError(f"{path} is an input of this command, and would be lost. Write to another file.")
