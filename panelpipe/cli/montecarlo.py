@@ -1,0 +1,22 @@
+"""`panelpipe montecarlo EXPERIMENT.toml`."""
+
+import click
+
+from panelpipe.cli.cluster_options import cluster_options
+
+
+@click.command("montecarlo")
+@click.argument("experiment")
+@click.option("-o", "--output", metavar="DIR", required=True, help="The run's folder. An existing run is continued.")
+@click.option(
+    "--replications", metavar="R", type=click.IntRange(min=1), help="For every design.  [default: as in the file]"
+)
+@cluster_options
+def command(experiment: str, output: str, replications: int | None) -> None:
+    """Measure the size and power of the tests on the designs of an EXPERIMENT file.
+
+    Run it again to resume after an interruption, or with more replications to extend the run.
+    """
+    from panelpipe.simulation.montecarlo import montecarlo
+
+    montecarlo(experiment, output, replications=replications)

@@ -1,0 +1,1 @@
+"""Data-generating processes, Monte Carlo runs and the wild bootstrap."""

@@ -1,0 +1,160 @@
+"""Writes a simulated panel to a store.
+
+First each block of units draws all its periods, from a stream of its own. Without spatial effects that is all. With
+them, the blocks leave their shocks in the store's scratch folder, and tasks that each hold the weights and a few
+periods of all the units turn those into y.
+"""
+
+import io
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from panelpipe.data import store_files
+from panelpipe.data.arrays import Array
+from panelpipe.data.chunks import blocks
+from panelpipe.data.panel import Role
+from panelpipe.data.periods import Periods
+from panelpipe.data.settings_file import check_settings
+from panelpipe.data.store_writer import Receipt, StoredWeights, StoreWriter, Target
+from panelpipe.engine.graph import Graph, Lazy
+from panelpipe.errors import InputError
+from panelpipe.simulation.drawing import Common, draw_inputs, draw_regressors, drawn_periods
+from panelpipe.simulation.layouts import KEYS, LAYOUTS, layout_of, read_weights
+from panelpipe.simulation.process import Process
+from panelpipe.simulation.spreading import Spreader, spread
+from panelpipe.simulation.streams import Streams, digest
+from panelpipe.weights.scale import standardize
+from panelpipe.weights.weights import Weights
+
+SLAB_CELLS = 2**22
+
+
+def simulate(store: str | os.PathLike[str], *, seed: int = 0, overwrite: bool = False, **process: Any) -> None:
+    """Write a panel of y, x1, x2, ... and its row-standardised weights to a store at a path or an fsspec URL.
+
+    The other keywords describe the process, as in `units=10_000, periods=12, weights="rook", spatial_lag=0.3`;
+    docs/simulation.md lists them. Weights are the name of a layout, or anything that a test takes as `weights`. The
+    values depend on the keywords and the seed alone.
+    """
+    if not isinstance(seed, int) or seed < 0:
+        raise InputError(f"The seed is a whole number from 0, not {seed!r}.")
+    described, given = _described(process)
+    with StoreWriter(store, overwrite=overwrite) as writer:
+        layout = layout_of(described, seed, given).ordered()
+        weights = {role: StoredWeights(*standardize(links)) for role, links in layout.links.items()}
+        common = Common.draw(described, layout, Streams(digest("common", seed), [0]))
+        ids, groups = layout.ids, layout.groups
+        del layout
+        target = writer.declare(described.periods, len(ids), dict.fromkeys(["y", *described.names]))
+        receipts = _write(_Plan(described, target, seed), common, {role: w.matrix for role, w in weights.items()})
+        manifest = writer.describe(
+            receipts,
+            ids=ids,
+            periods=Periods.counting(described.periods),
+            weights=weights,
+            groups=groups,
+            group=None if groups is None else "group",
+            provenance={"data": "simulated", "process": described.model_dump(mode="json"), "seed": seed},
+        )
+        writer.publish(manifest)
+
+
+def _described(keywords: Mapping[str, Any]) -> tuple[Process, dict[str, Weights]]:
+    """Weights of the user's own are read, and replaced by a name."""
+    keywords, given = dict(keywords), {}
+    for key in KEYS.values():
+        source = keywords.get(key)
+        if source is not None and not (isinstance(source, str) and source in LAYOUTS):
+            keywords[key] = f"{key} from " + (
+                os.path.basename(source) if isinstance(source, str | os.PathLike) else type(source).__name__
+            )
+            given[keywords[key]] = read_weights(source)
+    return check_settings(keywords, Process, "The process"), given
+
+
+@dataclass(frozen=True)
+class _Plan:
+    process: Process
+    target: Target
+    seed: int
+
+    @property
+    def unit_blocks(self) -> list[slice]:
+        return blocks(self.target.shape[1], self.target.chunk[1])
+
+    @property
+    def discarded(self) -> int:
+        return drawn_periods(self.process) - self.process.periods
+
+    @property
+    def slabs(self) -> list[slice]:
+        """Runs of the drawn periods: the warm-up, and then whole chunks of the store."""
+        height = self.target.chunk[0]
+        size = max(SLAB_CELLS // self.target.shape[1] // height, 1) * height
+        kept = blocks(self.process.periods, size)
+        return blocks(self.discarded, size) + [slice(s.start + self.discarded, s.stop + self.discarded) for s in kept]
+
+    def put(self, name: str, arrays: Mapping[str, Any]) -> None:
+        np.savez(buffer := io.BytesIO(), **arrays)
+        with store_files.reporting("write", self.target.root):
+            store_files.write(self.target.root, f"{store_files.WORK}/{name}", [buffer.getbuffer()])
+
+    def get(self, name: str) -> dict[str, Array]:
+        self.target.check_visible()
+        content = store_files.read(f"{self.target.root}/{store_files.WORK}/{name}")
+        return dict(np.load(io.BytesIO(content)))
+
+
+def _write(plan: _Plan, common: Common, matrices: Mapping[Role, sparse.csr_array]) -> list[Receipt]:
+    graph = Graph(eager=len(plan.unit_blocks) == len(plan.slabs) == 1)
+    drawn = [graph.task(_draw_block, plan, number, common.cut(units)) for number, units in enumerate(plan.unit_blocks)]
+    receipts = list(graph.compute(*drawn, label="Drawing"))
+    if plan.process.is_local:
+        return receipts
+    for role, matrix in matrices.items():
+        plan.put(role, {"data": matrix.data, "indices": matrix.indices, "indptr": matrix.indptr})
+    spreader = graph.task(_load_weights, plan, tuple(matrices))
+    before: Lazy = None
+    for number in range(len(plan.slabs)):
+        slab = graph.task(_spread_slab, plan, number, spreader, before)
+        before = graph.part(slab, 1) if plan.process.has_memory else None
+        receipts.append(graph.part(slab, 0))
+    written = graph.compute(*receipts[len(drawn) :], label="Spreading")
+    return receipts[: len(drawn)] + [receipt for receipt in written if receipt is not None]
+
+
+def _draw_block(plan: _Plan, number: int, common: Common) -> Receipt:
+    process, streams = plan.process, Streams(digest("block", plan.seed), [number])
+    plan.target.check_visible()
+    variables = draw_regressors(process, streams, common.n_units)
+    inputs = draw_inputs(process, streams, variables, common)
+    if process.is_local:
+        variables |= spread(process, Spreader({}), inputs, None)
+    else:
+        for place, periods in enumerate(plan.slabs):
+            plan.put(f"{number}-{place}", {name: values[:, periods] for name, values in inputs.items()})
+    finished = {name: values[0, plan.discarded :] for name, values in variables.items() if name not in inputs}
+    return plan.target.write(slice(0, process.periods), plan.unit_blocks[number], finished)
+
+
+def _load_weights(plan: _Plan, roles: Sequence[Role]) -> Spreader:
+    shape, parts = (plan.target.shape[1],) * 2, {role: plan.get(role) for role in roles}
+    return Spreader({r: sparse.csr_array((p["data"], p["indices"], p["indptr"]), shape) for r, p in parts.items()})
+
+
+def _spread_slab(plan: _Plan, number: int, spreader: Spreader, before: Array | None) -> tuple[Receipt | None, Array]:
+    pieces = [plan.get(f"{block}-{number}") for block in range(len(plan.unit_blocks))]
+    inputs = {name: np.concatenate([piece.pop(name) for piece in pieces], axis=-1) for name in list(pieces[0])}
+    made, drawn, receipt = spread(plan.process, spreader, inputs, before), plan.slabs[number], None
+    if drawn.start >= plan.discarded:
+        periods, units = (
+            slice(drawn.start - plan.discarded, drawn.stop - plan.discarded),
+            slice(0, plan.target.shape[1]),
+        )
+        receipt = plan.target.write(periods, units, {name: values[0] for name, values in made.items()})
+    return receipt, made["y"][:, -1:].copy()

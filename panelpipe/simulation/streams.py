@@ -1,0 +1,43 @@
+"""Random numbers that depend on a name and a number, never on who draws them or alongside what."""
+
+import hashlib
+import json
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+
+from panelpipe.data.arrays import Array
+
+
+def digest(*names: Any) -> str:
+    """A stable fingerprint of anything that JSON can hold."""
+    return hashlib.sha256(json.dumps(names, sort_keys=True).encode()).hexdigest()[:32]
+
+
+def generator(*names: Any) -> np.random.Generator:
+    return Streams(digest(*names), [0]).generators[0]
+
+
+class Streams:
+    """One independent generator for each number: a replication, a bootstrap draw or a block of units."""
+
+    def __init__(self, key: str, numbers: Iterable[int]) -> None:
+        seeds = (np.random.SeedSequence(int(key, 16), spawn_key=(number,)) for number in numbers)
+        self.generators = [np.random.Generator(np.random.SFC64(seed)) for seed in seeds]
+
+    def each(self, draw: Callable[[np.random.Generator], Array]) -> Array:
+        """One draw from every stream, along a new first axis."""
+        return np.array([draw(random) for random in self.generators])
+
+    def normal(self, *shape: int) -> Array:
+        values = np.empty((len(self.generators), *shape))
+        for random, own in zip(self.generators, values, strict=True):
+            random.standard_normal(out=own)
+        return values
+
+    def uniform(self, *shape: int) -> Array:
+        values = np.empty((len(self.generators), *shape))
+        for random, own in zip(self.generators, values, strict=True):
+            random.random(out=own)
+        return values
