@@ -1,0 +1,20 @@
+"""`panelpipe run PIPELINE.toml`."""
+
+import click
+
+
+@click.command("run")
+@click.argument("pipeline", metavar="PIPELINE.toml")
+@click.option("-o", "--output", metavar="DIR", help="Publish here instead of in the file's output folder.")
+@click.option("--dry-run", is_flag=True, help="Check the file and show the plan. Nothing is written.")
+@click.option("--workers", type=click.IntRange(min=1), metavar="N", help="Run on N local worker processes.")
+@click.option("--scheduler", metavar="ADDRESS", help="Run on an existing Dask cluster.")
+def command(pipeline: str, output: str | None, dry_run: bool, workers: int | None, scheduler: str | None) -> None:
+    """Bring the results of a pipeline file up to date with its inputs."""
+    from panelpipe.cli.output import emit
+    from panelpipe.execution import showing_progress
+    from panelpipe.pipeline.run import run_pipeline
+
+    # The run starts the cluster itself, and only when there is work for it.
+    with showing_progress():
+        emit(f"{run_pipeline(pipeline, output, dry_run=dry_run, workers=workers, scheduler=scheduler)}\n", None)

@@ -1,0 +1,1 @@
+"""Runs that a scheduler repeats: a file of settings in, a folder of published results out."""

@@ -1,0 +1,183 @@
+"""The output folder.
+
+    latest -> runs/000002
+    runs/000001, runs/000002     never changed once they have that name
+    .panelpipe/                  the lock, and the work of a run that has not been published
+
+Renaming the draft into runs/ publishes a run; the link follows. Nothing outside .panelpipe is ever deleted, and nothing
+is replaced but the link.
+"""
+
+import hashlib
+import json
+import logging
+import os
+import re
+import shutil
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from panelpipe.data.store_files import reporting
+from panelpipe.errors import InputError
+from panelpipe.pipeline import history
+from panelpipe.pipeline.hashes import digest
+from panelpipe.pipeline.settings import PRIVATE
+
+VERSION = 1
+"""Of the manifest."""
+MANIFEST, HISTORY = "manifest.json", "history.json"
+
+_log = logging.getLogger("panelpipe")
+
+
+@contextmanager
+def turn(path: Path, what: str) -> Iterator[None]:
+    """Wait until no other run holds the lock. The system frees it when its process ends, however that happens."""
+    lock = FileLock(path)
+    with reporting("write", what):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            lock.acquire(blocking=False)
+        except Timeout:
+            _log.warning("Another run is using %s; waiting for it to finish.", what)
+            lock.acquire()
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+@dataclass(frozen=True)
+class Published:
+    folder: Path
+    manifest: dict[str, Any]
+    history: dict[str, Any]
+
+    def read(self, name: str) -> bytes | None:
+        """A file of the run, if it is still as it was published."""
+        try:
+            content = (self.folder / name).read_bytes()
+        except OSError:
+            return None
+        return content if hashlib.sha256(content).hexdigest() == self.manifest["files"].get(name) else None
+
+    def is_intact(self) -> bool:
+        return all(self.read(name) is not None for name in self.manifest["files"])
+
+
+class OutputFolder:
+    def __init__(self, path: str) -> None:
+        self.path = Path(path)
+        self.runs, self.latest, self.private = (self.path / name for name in ("runs", "latest", PRIVATE))
+
+    def check(self) -> None:
+        for folder in (self.path, self.runs, self.private):
+            if os.path.lexists(folder) and not folder.is_dir():
+                raise InputError(f"{folder} is not a folder. Move it, or choose another output folder.")
+        if os.path.lexists(self.latest) and not re.fullmatch(r"runs[/\\][0-9]{6,}", self._linked()):
+            raise InputError(
+                f"{self.latest} is not panelpipe's link to a run, so it is never replaced. "
+                "Move it, or choose another output folder."
+            )
+
+    def last(self) -> Published | None:
+        """The newest run whose manifest and history are sound."""
+        for number in sorted(self._numbers(), reverse=True):
+            if (found := _open(self.runs / f"{number:06}")) is not None:
+                return found
+            _log.warning("Passing over %s, which is not a sound run.", self.runs / f"{number:06}")
+        return None
+
+    def draft(self) -> "Draft":
+        return Draft(self, max(self._numbers(), default=0) + 1)
+
+    def settle(self, run: Path) -> None:
+        """Point the link at a published run, and clear away what a run leaves behind. Can be repeated after a kill."""
+        target, link = os.path.join("runs", run.name), self.private / "link"
+        if self._linked() != target:
+            self.check()
+            link.unlink(missing_ok=True)
+            try:
+                link.symlink_to(target, target_is_directory=True)
+                os.replace(link, self.latest)
+            except OSError as error:
+                _log.warning("Cannot make the link %s (%s). The results are in %s.", self.latest, error.strerror, run)
+        for name in ("draft", "computed"):
+            if (self.private / name).exists():
+                shutil.rmtree(self.private / name)
+
+    def _linked(self) -> str:
+        return os.readlink(self.latest) if self.latest.is_symlink() else ""
+
+    def _numbers(self) -> list[int]:
+        names = os.listdir(self.runs) if self.runs.is_dir() else []
+        return [int(name) for name in names if re.fullmatch(r"[0-9]{6}|[1-9][0-9]{6}", name)]
+
+
+def _open(folder: Path) -> Published | None:
+    try:
+        manifest, past = (json.loads((folder / name).read_bytes()) for name in (MANIFEST, HISTORY))
+        versions = {MANIFEST: (manifest["version"], VERSION), HISTORY: (past["version"], history.VERSION)}
+        checksum = manifest.pop("checksum")
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
+    for name, (found, known) in versions.items():
+        if found != known:
+            raise InputError(
+                f"{folder / name} has format version {found}, and this panelpipe reads version {known}. "
+                "Upgrade panelpipe, or choose another output folder."
+            )
+    run = Published(folder, manifest, past)
+    return run if checksum == digest(manifest) and run.read(HISTORY) is not None else None
+
+
+class Draft:
+    """A run that is being written. Its results outlive a kill, for the next run to take up."""
+
+    def __init__(self, output: OutputFolder, number: int) -> None:
+        self.number, self._output = number, output
+        self._folder, self._computed = output.private / "draft", output.private / "computed"
+        self._files: dict[str, str] = {}
+        if self._folder.exists():
+            shutil.rmtree(self._folder)
+        self._folder.mkdir()
+        self._computed.mkdir(exist_ok=True)
+
+    def remember(self, key: str, result: Mapping[str, Any]) -> None:
+        (self._computed / key).write_text(json.dumps(result))
+
+    def recall(self, key: str) -> dict[str, Any] | None:
+        with suppress(OSError, ValueError):  # a file that a kill cut short is not JSON
+            return dict(json.loads((self._computed / key).read_bytes()))
+        return None
+
+    def write(self, name: str, content: bytes, same_as: Path | None = None) -> None:
+        """With `same_as`, a published file that has this content, the two are linked where the disk allows."""
+        path = self._folder / name
+        path.parent.mkdir(parents=True, exist_ok=True)
+        self._files[name] = hashlib.sha256(content).hexdigest()
+        if same_as is not None:
+            with suppress(OSError):
+                os.link(same_as, path)
+                return
+        with open(path, "xb") as file:
+            file.write(content)
+
+    def publish(self, manifest: Mapping[str, Any], past: Mapping[str, Any]) -> Path:
+        self.write(HISTORY, _as_json(past))
+        self.write("history.txt", history.as_text(past).encode())
+        manifest = {"version": VERSION, **manifest, "files": dict(self._files)}
+        self.write(MANIFEST, _as_json({**manifest, "checksum": digest(manifest)}))
+        self._output.runs.mkdir(exist_ok=True)
+        run = self._folder.rename(self._output.runs / f"{self.number:06}")
+        self._output.settle(run)
+        return run
+
+
+def _as_json(document: Mapping[str, Any]) -> bytes:
+    return (json.dumps(document, indent=2, ensure_ascii=False) + "\n").encode()

@@ -1,0 +1,164 @@
+"""Runs a pipeline file."""
+
+import os
+import platform
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, Literal
+
+from panelpipe import __version__
+from panelpipe.cluster import cluster
+from panelpipe.data import files
+from panelpipe.data.store_files import reporting
+from panelpipe.errors import InputError
+from panelpipe.execution import active_client, progress_bar
+from panelpipe.pipeline import history
+from panelpipe.pipeline.folder import OutputFolder, turn
+from panelpipe.pipeline.plan import Plan, blaming, check_sources, hash_sources
+from panelpipe.pipeline.results import Collector
+from panelpipe.pipeline.settings import PRIVATE, Cluster, Pipeline
+
+_LIBRARIES = ("numpy", "scipy", "pandas", "pyarrow", "numba", "dask", "distributed", "zarr")
+_MOST_CHANGES_SHOWN = 20
+
+
+@dataclass(frozen=True)
+class Run:
+    """What `run_pipeline` did. Print it for the account that the command gives."""
+
+    status: Literal["published", "unchanged", "planned"]
+    """"planned" comes from a dry run that found work to do."""
+    folder: Path | None
+    """Of the newest published run, if there is one."""
+    changes: list[dict[str, Any]]
+    """The conclusions that this run changed, as in history.json."""
+    _lines: list[str] = field(repr=False)
+
+    def __str__(self) -> str:
+        return "\n".join(self._lines)
+
+
+def run_pipeline(
+    pipeline: str | os.PathLike[str],
+    output: str | os.PathLike[str] | None = None,
+    *,
+    dry_run: bool = False,
+    workers: int | None = None,
+    scheduler: str | None = None,
+) -> Run:
+    """Bring the results of a pipeline file up to date with its inputs, and publish them at one stroke.
+
+    `output` replaces the file's output folder. `workers` or `scheduler`, or else an active `distributed.Client`,
+    replaces its cluster. A dry run writes nothing. A run that finds another at work waits for it.
+    """
+    checked = Pipeline.read(pipeline, output)
+    where = _cluster_for(checked, workers, scheduler)
+    check_sources(checked)
+    folder = OutputFolder(checked.output)
+    with reporting("use", checked.output):
+        folder.check()
+    if dry_run:
+        return _dry_run(Plan.of(checked, folder.last()), where)
+    with turn(folder.private / "lock", checked.output):
+        seconds: dict[str, float] = {}
+        started = _now()
+        with _timing(seconds, "hashing"):
+            plan = Plan.of(checked, folder.last())
+            reasons = plan.reasons()
+        if plan.last and not reasons:
+            with reporting("write", checked.output):
+                folder.settle(plan.last.folder)
+            return Run("unchanged", plan.last.folder, [], [f"Nothing has changed. The results are in {folder.latest}."])
+        plan.check()
+        with _stores_turn(plan), cluster(workers=where.workers, scheduler=where.scheduler):
+            return _publish(plan, folder, {"started": started, "reasons": reasons, "seconds": seconds})
+
+
+def _cluster_for(pipeline: Pipeline, workers: int | None, scheduler: str | None) -> Cluster:
+    if workers is None and scheduler is None and active_client() is None:
+        return pipeline.settings.cluster
+    return Cluster.model_construct(workers=workers, scheduler=scheduler)
+
+
+def _dry_run(plan: Plan, where: Cluster) -> Run:
+    plan.check()
+    lines, reasons = plan.lines(), plan.reasons()
+    if reasons:
+        local = f"{where.workers} local workers" if where.workers else "threads"
+        place = where.scheduler or ("the active cluster" if active_client() and not where.workers else local)
+        formats = ", ".join(plan.pipeline.settings.output.styles)
+        lines += [f"Work on {place}.", f"Publish {formats} in {plan.pipeline.output}: {'; '.join(reasons)}."]
+    else:
+        lines.append("Nothing has changed, so a run would write nothing.")
+    return Run("planned" if reasons else "unchanged", plan.last.folder if plan.last else None, [], lines)
+
+
+@contextmanager
+def _stores_turn(plan: Plan) -> Iterator[None]:
+    """Runs with different output folders may share their stores. An object store has no lock."""
+    stores = plan.pipeline.stores
+    with ExitStack() as stack:
+        if not files.is_remote(stores) and not all(feed.in_place for feed in plan.feeds.values()):
+            stack.enter_context(turn(Path(stores, PRIVATE, "stores.lock"), stores))
+        yield
+
+
+def _publish(plan: Plan, folder: OutputFolder, about: dict[str, Any]) -> Run:
+    with _timing(about["seconds"], "stores"):
+        stores = _update_stores(plan)
+    with _timing(about["seconds"], "models"), reporting("write", str(folder.path)):
+        jobs = [job for pair in plan.pairs() for job in plan.jobs(*pair)]
+        draft = folder.draft()
+        results = Collector(draft, plan.last, plan.pipeline.settings.output)
+        with progress_bar("Testing") as report:
+            for done, job in enumerate(jobs):
+                report(done, len(jobs))
+                with blaming(f"the model {history.title(job.identity)}"):
+                    results.add(job)
+    if not all(feed.is_current(stores[name]) for name, feed in plan.feeds.items()):
+        raise InputError("A store was changed by another process during the run. Nothing was published; run again.")
+    manifest = {
+        "run": draft.number,
+        "pipeline": os.path.basename(plan.pipeline.path),
+        **about,
+        "finished": _now(),
+        "versions": {"panelpipe": __version__, "python": platform.python_version()}
+        | {name: version(name) for name in _LIBRARIES},
+        "settings": plan.settings,
+        "inputs": plan.hashes,
+        "stores": stores,
+        "results": results.entries,
+    }
+    past = history.extended(plan.last.history if plan.last else None, manifest, results.conclusions)
+    with reporting("write", str(folder.path)):
+        draft.write("summary.csv", results.summary().encode())
+        published = draft.publish(manifest, past)
+    lines = [*history.run_lines(past["runs"][-1], _MOST_CHANGES_SHOWN), f"The results are in {folder.latest}."]
+    return Run("published", published, past["runs"][-1]["changes"], lines)
+
+
+def _update_stores(plan: Plan) -> dict[str, Any]:
+    stores = {}
+    for name, feed in plan.feeds.items():
+        with blaming(f"the data with weights.{name}"):
+            stores[name] = {"action": feed.update(plan.recorded(name)), **feed.state()}
+    # Otherwise the manifest could name one version of a file and the results come from another.
+    if changed := [key for key, found in hash_sources(plan.pipeline).items() if found != plan.hashes[key]]:
+        raise InputError(f"{changed[0]} changed while it was being read. Nothing was published; run again.")
+    return stores
+
+
+@contextmanager
+def _timing(seconds: dict[str, float], step: str) -> Iterator[None]:
+    start = time.perf_counter()
+    yield
+    seconds[step] = round(time.perf_counter() - start, 3)
+
+
+def _now() -> str:
+    return datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
