@@ -3,7 +3,9 @@
 An array of ids holds text, or integers that stand for their plain decimal text. Every function takes both.
 """
 
+import unicodedata
 from dataclasses import dataclass
+from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
@@ -15,6 +17,7 @@ from panelpipe.data.arrays import Array
 from panelpipe.errors import InputError
 
 EXAMPLES = 5
+_PIECE = 2**19
 _WHOLE_NUMBER = r"^\+?(-?)0*(\d+?)(?:\.0*)?$"
 
 
@@ -81,22 +84,36 @@ def compact(values: Any) -> Any:
 
 def encode(*columns: Any) -> tuple[list[Array], Array]:
     """Codes for each column into the distinct ids of them all, and those ids."""
-    parts = [compact(column) if len(column) else np.empty(0, np.int64) for column in columns]
+    parts = [compact(piece) for column in columns for piece in pieces(column)]
+    ends = np.cumsum([len(column) for column in columns])[:-1]
+    release_memory()
     if all(isinstance(part, np.ndarray) for part in parts):
-        filled = [part for part in parts if len(part)] or [np.zeros(1, np.int64)]
-        low, high = min(int(part.min()) for part in filled), max(int(part.max()) for part in filled)
+        low, high = min((part.min() for part in parts), default=-1), max((part.max() for part in parts), default=0)
         if low >= 0 and high < 4 * sum(map(len, parts)):
             seen = np.zeros(high + 1, bool)
             for part in parts:
                 seen[part] = True
             code_of = np.cumsum(seen, dtype=np.int32) - 1
-            return [code_of[part] for part in parts], np.flatnonzero(seen)
+            return np.split(np.concatenate([code_of[part] for part in parts]), ends), np.flatnonzero(seen)
         joined = pa.chunked_array(parts, pa.int64())
     else:
         joined = pa.chunked_array([as_arrow(part) if isinstance(part, np.ndarray) else part for part in parts])
-    encoded = joined.dictionary_encode().combine_chunks()
-    codes = np.split(encoded.indices.to_numpy(), np.cumsum([len(part) for part in parts])[:-1])
-    return codes, encoded.dictionary.to_numpy(zero_copy_only=False)
+    encoded = joined.dictionary_encode()
+    del parts, joined
+    release_memory()
+    encoded = encoded.combine_chunks()
+    return np.split(encoded.indices.to_numpy(), ends), encoded.dictionary.to_numpy(zero_copy_only=False)
+
+
+def pieces(column: Any) -> list[Any]:
+    """A long column in slices, so that the copies made on the way to its ids stay small."""
+    rows = getattr(column, "iloc", column)
+    return [rows[start : start + _PIECE] for start in range(0, len(column), _PIECE)]
+
+
+def release_memory() -> None:
+    """Arrow keeps the memory that it has freed, where NumPy cannot reuse it."""
+    pa.default_memory_pool().release_unused()
 
 
 def as_integers(ids: Any) -> Array | None:
@@ -145,6 +162,11 @@ def match(ids: Any, known: Any) -> Match:
     exact = _find(ids, known)
     if (exact >= 0).all():
         return Match(exact)
+    if not all(pc.all(pc.string_is_ascii(text), min_count=0).as_py() for text in (ids, known)):
+        # An accented letter is one character on most systems and two on a Mac.
+        plain, plain_known = (pc.utf8_normalize(text, "NFD") for text in (ids, known))
+        if len(plain.unique()) == len(ids) and len(plain_known.unique()) == len(known):
+            ids, known, exact = plain, plain_known, _find(plain, plain_known)
     keys, known_keys = _number_keys(ids), _number_keys(known)
     loose = _find(keys, known_keys)
     gained = np.flatnonzero((exact < 0) & (loose >= 0))
@@ -163,10 +185,9 @@ def match(ids: Any, known: Any) -> Match:
 
 def near_matches(ids: Array, others: Array) -> list[tuple[str, str]]:
     """A few pairs from two sets of unmatched ids that look like two spellings of one."""
-    from difflib import get_close_matches
 
     def folded(text: str) -> str:
-        return "".join(filter(str.isalnum, text.casefold()))[:60]
+        return "".join(filter(str.isalnum, unicodedata.normalize("NFKD", text).casefold()))[:60]
 
     candidates = {folded(text): text for text in as_ids(others[:5000])}
     pairs = []
@@ -179,6 +200,9 @@ def near_matches(ids: Array, others: Array) -> list[tuple[str, str]]:
 
 
 def _number_keys(text: pa.Array) -> pa.Array:
+    """Whole numbers in their shortest form, and other text as it is. R writes the id 100000 as 1e+05."""
+    if pc.any(by_r := pc.match_substring_regex(text, r"^[1-9](\.\d+)?e\+(0[5-9]|1[0-4])$")).as_py():
+        text = pc.replace_with_mask(text, by_r, as_arrow(text.filter(by_r).cast(pa.float64())))
     return pc.replace_substring_regex(text, _WHOLE_NUMBER, r"\1\2")
 
 

@@ -137,18 +137,22 @@ def _contiguity(frame: pd.DataFrame, codes: Array, ids: Array, rule: str, name: 
     left, right = _other_borders(shapes, sources * len(ids) + targets, rule)
     notes = [f"The weights were built by {rule} contiguity."]
     if len(left):
-        notes.append(f"They include {counted(len(left) // 2, 'pair')} of polygons that meet away from shared vertices.")
+        notes.append(f"They link {counted(len(left) // 2, 'pair')} of polygons that overlap or meet between vertices.")
     return Links(len(ids), np.append(sources, left), np.append(targets, right), ids=ids, notes=tuple(notes))
 
 
 def _other_borders(shapes: Array, known: Array, rule: str) -> tuple[Array, Array]:
-    """Polygons that meet without sharing vertices, as bricks in a wall do. libpysal's fast rule misses them."""
+    """Polygons that overlap, or meet without sharing vertices as bricks do. libpysal's fast rule misses them."""
     shapely = geo_library("shapely")
     valid = np.flatnonzero(shapely.is_valid(shapes))
     left, right = valid[shapely.STRtree(shapes[valid]).query(shapes[valid])]
     new = (left != right) & ~np.isin(left * len(shapes) + right, known)
     left, right = left[new], right[new]
-    meet = shapely.relate_pattern(shapes[left], shapes[right], "****1****" if rule == "rook" else "****T****")
+    meet = shapely.intersects(shapes[left], shapes[right])
+    if rule == "rook":  # The interiors overlap, or the boundaries share a line.
+        meet[meet] = [
+            code[0] == "2" or code[4] == "1" for code in shapely.relate(shapes[left[meet]], shapes[right[meet]])
+        ]
     return left[meet], right[meet]
 
 

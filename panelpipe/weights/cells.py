@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 
 from panelpipe.data import tables_base
 from panelpipe.data.arrays import Array
-from panelpipe.data.ids import as_arrow, as_ids, as_integers, examples, match
+from panelpipe.data.ids import as_arrow, as_ids, as_integers, examples, match, pieces
 from panelpipe.errors import InputError
 from panelpipe.weights.limits import check_dense
 from panelpipe.weights.links import Links, counted
@@ -36,6 +36,8 @@ def read_cells(cells: pd.DataFrame, options: WeightsOptions, name: str, numbers:
     first = list(as_ids(cells.iloc[0]))
     if "edge_columns" in options or _named_ends(first):
         return _edges(cells.iloc[1:], first, options, name, numbers)
+    if len(cells) > 1 and _named_ends(second := list(as_ids(cells.iloc[1]))):  # under a row of headings
+        return _edges(cells.iloc[2:], second, options, name, numbers)
     if (links := _matrix(cells, first, name, numbers)) is not None:
         return links
     if len(first) in (2, 3) and not _has_header(cells, first):
@@ -47,6 +49,8 @@ def read_frame(frame: pd.DataFrame, options: WeightsOptions, name: str) -> Links
     """Links from a DataFrame: an edge list, or a matrix whose index and columns are the same ids."""
     if isinstance(frame.index, pd.MultiIndex) and frame.index.nlevels == 2 and frame.shape[1] <= 1:
         frame = frame.reset_index()
+    if not frame.size:
+        raise InputError(f"{name} is empty.")
     header = list(as_ids(frame.columns.to_flat_index()))
     if "edge_columns" in options or _named_ends(header):
         return _edges(frame, header, options, name, Numbers())
@@ -103,7 +107,7 @@ def _edge_places(header: list[str], options: WeightsOptions, name: str) -> tuple
     ends, notes = _named_ends(header), []
     if not ends:
         ends = [place for place in named if place not in values]
-        if len(ends) != 2:
+        if len(ends) != 2 or ends[1] != ends[0] + 1 or min(values, default=len(header)) < ends[1]:
             raise InputError(
                 f"{name} is neither a square matrix nor an edge list with columns source and target; its first row is "
                 f"{examples(header)}. Name an edge list's columns with --edge-columns SOURCE,TARGET[,WEIGHT], or give "
@@ -151,7 +155,7 @@ def _without_points(column: pd.Series) -> Any:
 def _blank(column: pd.Series) -> Array:
     if column.dtype.kind in "iuf":
         return column.isna().to_numpy()
-    return pc.equal(as_arrow(column), "").to_numpy(zero_copy_only=False)
+    return np.concatenate([pc.equal(as_arrow(piece), "").to_numpy(zero_copy_only=False) for piece in pieces(column)])
 
 
 def _matrix(cells: pd.DataFrame, first: list[str], name: str, numbers: Numbers) -> Links | None:

@@ -5,6 +5,7 @@ from panelpipe.errors import InputError
 MOST_UNITS = 500_000_000
 MOST_BYTES = 64 * 2**30
 MOST_BUILT_LINKS = 200_000_000
+MOST_AT_ONE_PLACE = 2_000
 MOST_DENSE_UNITS = 20_000
 
 

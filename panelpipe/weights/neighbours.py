@@ -8,7 +8,7 @@ import numpy as np
 
 from panelpipe.data.arrays import Array
 from panelpipe.errors import InputError
-from panelpipe.weights.limits import MOST_BUILT_LINKS
+from panelpipe.weights.limits import MOST_AT_ONE_PLACE, MOST_BUILT_LINKS
 from panelpipe.weights.links import Links, counted
 
 EARTH_RADIUS_KM = 6371.0088
@@ -53,14 +53,13 @@ def nearest(places: Places, count: int) -> Links:
     if not isinstance(count, Integral) or not 1 <= count < size:
         raise InputError(f"--nearest must be a whole number from 1 to {size - 1:,} for {size:,} units, not {count!r}.")
     _check_links(size * count, "--nearest")
+    _check_crowds(places)
     tree = places.tree()
     targets, lengths = np.empty((size, count), np.int32), np.empty((size, count))
     tied = np.zeros(size, bool)
     pending, asked = tree.indices, count + 2
     while len(pending):
         asked = min(asked, size)
-        if asked > count + 2 and asked * len(pending) > MOST_BUILT_LINKS // 4:
-            raise InputError(f"{len(pending):,} units share too few places to have nearest neighbours. Check them.")
         undecided = []
         for units in np.array_split(pending, -(-len(pending) * asked // BLOCK_CELLS)):
             far, found = tree.query(tree.data[units], asked)
@@ -96,6 +95,17 @@ def within(places: Places, distance: float) -> Links:
         raise InputError(f"No two units are within {distance:g} by {places.metric}. Widen --distance-band.")
     notes = [f"The weights link units within {distance:g} of each other, by {places.metric}."]
     return places.links(pairs.T.ravel(), pairs.T[::-1].ravel(), np.tile(lengths, 2), notes)
+
+
+def _check_crowds(places: Places) -> None:
+    """Every unit at one place is as near as every other, so each search there must visit them all."""
+    spots, crowds = np.unique(places.points @ (1, 1j), return_counts=True)
+    if crowds.max() > MOST_AT_ONE_PLACE:
+        spot = spots[crowds.argmax()]
+        raise InputError(
+            f"{crowds.max():,} units are at ({spot.real:g}, {spot.imag:g}), so none is nearest; the limit is "
+            f"{MOST_AT_ONE_PLACE:,}. Check for a missing-value code, or use --distance-band."
+        )
 
 
 def _check_links(count: int, option: str) -> None:

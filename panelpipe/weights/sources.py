@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import sparse
 
 from panelpipe.data import files
+from panelpipe.data.ids import release_memory
 from panelpipe.data.options import TableOptions
 from panelpipe.data.tables import read_table
 from panelpipe.data.tables_text import decode
@@ -44,7 +45,9 @@ def resolve(source: Any, options: WeightsOptions, table_options: TableOptions | 
         raise InputError("To build weights from coordinates, add --nearest K or --distance-band D.")
     if isinstance(source, str | os.PathLike):
         name = os.path.basename(files.address(source))
-        return Weights._of(_read_file(source, options, table_options or {}, name), options, name)
+        links = _read_file(source, options, table_options or {}, name)
+        release_memory()
+        return Weights._of(links, options, name)
     name = f"The {type(source).__name__} of weights"
     if builds_weights(options) or objects.is_a(source, "geopandas", "GeoDataFrame"):
         name = f"the {type(source).__name__}"
@@ -161,6 +164,7 @@ def _read_text(url: str, suffix: str, given: TableOptions, name: str) -> Links |
         return matrices.read_matrix_market(text, name)
     lines, numbers = Lines.of(text, name), Numbers(given.get("decimal"))
     del text
+    release_memory()
     if suffix == ".gal":
         links = read_gal(lines)
     elif suffix in (".gwt", ".kwt"):

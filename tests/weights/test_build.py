@@ -44,6 +44,14 @@ def test_polygons_meet_without_a_shared_vertex_and_an_island_stays():
     assert "no polygon" in refusal(wall.set_geometry(wall.centroid), contiguity="rook")
 
 
+@pytest.mark.parametrize("rule", ["rook", "queen"])
+def test_a_sliver_of_overlap_is_a_border(rule):
+    boxes = [shapely.box(0, 0, 1, 1), shapely.box(0.999, 0.1, 2, 0.9)]
+    matrix, _, notes = join(geopandas.GeoDataFrame({"unit": list("ab")}, geometry=boxes), "a b", contiguity=rule)
+    assert matrix.nnz == 2
+    assert "1 pair of polygons that overlap" in notes[1]
+
+
 def test_a_map_says_whether_it_is_in_degrees():
     assert "great-circle" in join(squares(4326), "a b c d", distance_band=112, unit="name").notes[0]
     assert np.sum(dense(squares(4326), "a b c d", distance_band=112, unit="name")) == 8
@@ -113,3 +121,8 @@ def test_what_cannot_be_built_is_explained(tmp_path, rows, options, words):
 def test_too_many_links_are_refused_before_they_are_built(options):
     line = pd.DataFrame({"unit": range(20_000), "x": range(20_000), "y": 0})
     assert "the limit is" in refusal(line, coordinates="x,y", **options)
+
+
+def test_a_crowd_at_one_place_is_refused_before_the_search():
+    crowd = pd.DataFrame({"unit": range(100_000), "x": 0, "y": 0})
+    assert "100,000 units are at (0, 0)" in refusal(crowd, lonlat="x,y", nearest=1)

@@ -42,7 +42,8 @@ def test_ascending_is_numeric_only_when_every_id_is_an_integer(ordered):
 
 
 @pytest.mark.parametrize("columns", [([3, 1], [1, 2]), ([10**15, -4], [-4]), (["1", "01"], [1]), (["a"], [])])
-def test_codes_lead_back_to_the_ids(columns):
+def test_codes_lead_back_to_the_ids(columns, monkeypatch):
+    monkeypatch.setattr("panelpipe.data.ids._PIECE", 1)
     codes, ids = encode(*columns)
     assert len(set(ids)) == len(ids)
     assert [list(as_ids(ids[part])) for part in codes] == [[str(value) for value in column] for column in columns]
@@ -56,6 +57,15 @@ def test_exact_text_outranks_numbers():
 def test_long_ids_keep_every_digit_when_matched_as_numbers():
     found = match(["012345678901234567890123", "012345678901234567890124"], ["12345678901234567890124"])
     assert list(found.positions) == [-1, 0]
+
+
+def test_two_encodings_of_an_accent_are_one_id():
+    found = match(["A\u030are", "Are"], ["Are", "\u00c5re"])
+    assert (list(found.positions), found.as_numbers) == ([1, 0], None)
+
+
+def test_a_round_id_as_r_writes_it_matches_but_a_spreadsheets_rounded_one_does_not():
+    assert list(match(["1e+05", "3.6E+10"], [36 * 10**9, 100_000]).positions) == [1, -1]
 
 
 def test_near_matches_are_spellings_and_not_nearby_numbers():

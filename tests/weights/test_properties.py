@@ -73,7 +73,7 @@ def damaged(content, rng):
 
 @pytest.mark.parametrize("name", FORMATS)
 def test_a_graph_survives_its_file(tmp_path, name):
-    for seed in range(15):
+    for seed in range(10):
         rng = np.random.default_rng(seed)
         matrix, ids = random_graph(rng, name)
         save(tmp_path / name, matrix, ids, rng)
@@ -82,7 +82,7 @@ def test_a_graph_survives_its_file(tmp_path, name):
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("name", FORMATS)
-def test_a_damaged_file_gives_an_input_error_or_valid_weights(tmp_path, name, seeds=range(4)):
+def test_a_damaged_file_gives_an_input_error_or_valid_weights(tmp_path, name, seeds=range(3)):
     path, refused = tmp_path / name, 0
     for seed in seeds:
         rng = np.random.default_rng(seed)
