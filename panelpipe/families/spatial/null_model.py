@@ -39,7 +39,19 @@ class Null:
     held: Mapping[str, float] | None = None
     """Values other than zero for spatial effects that are not estimated."""
     omitted: Sequence[tuple[str, Series]] = ()
-    """Regressors whose slopes the null sets to zero, each with the effect that it belongs to."""
+    """Regressors whose slopes the null fixes, each with the effect that it belongs to."""
+    omitted_slope: float = 0.0
+    """The value at which it fixes them."""
+
+    @property
+    def offset(self) -> list[Series]:
+        """The omitted regressors that are still part of the mean."""
+        return [series for _, series in self.omitted if self.omitted_slope]
+
+    def mean(self, slopes: Array) -> tuple[list[Series], Array]:
+        """The series that make up X β, and their coefficients."""
+        fixed = np.full((*slopes.shape[:-1], len(self.offset)), self.omitted_slope)
+        return [*(series for _, series in self.regressors), *self.offset], np.concatenate([slopes, fixed], axis=-1)
 
 
 @dataclass(frozen=True)
@@ -71,6 +83,10 @@ class NullModel:
         _check_held(held, spectra)
         projection = sample.projection
         columns = sample.columns([series for _, series in null.regressors])
+        if null.offset:
+            offsets = sample.projected.rows(null.offset), sample.lagged(sample.matrices[1], null.offset)
+            for rows, offset in zip(columns, offsets, strict=True):
+                rows[..., -1] -= null.omitted_slope * offset.sum(axis=-1)
         likelihood = Likelihood(
             *columns, sample.projected.stratum_of_row, projection.strata, projection.n_groups, spectra
         )
@@ -163,8 +179,8 @@ def _omitted_scores(sample: Sample, null: Null, point: Point) -> Array:
 
 def _at_zero(sample: Sample, null: Null, point: Point) -> _Geometry:
     """With both spatial coefficients at zero, the first pass has all that is needed."""
-    lagged = sample.lagged(sample.matrices[0], [series for _, series in null.regressors])
-    lagged_fit = point.row_weights[..., None] * (lagged @ point.slopes[..., None])
+    parts, slopes = null.mean(point.slopes)
+    lagged_fit = point.row_weights[..., None] * (sample.lagged(sample.matrices[0], parts) @ slopes[..., None])
     means = Means.of(point.design, lagged_fit, _omitted_rows(sample, null, point))
     return _Geometry(means, plain_products(sample.projection, sample.matrices))
 
@@ -174,7 +190,8 @@ def _measure(sample: Sample, inverses: Inverses, null: Null, point: Point, with_
     engine, (lag, error) = inverses.engine, sample.matrices
     at = Coefficients(*np.broadcast_arrays(point.lag, point.error, point.variance)[:2])
     regressors = [series for _, series in null.regressors]
-    fitted = combine(regressors, point.slopes) if regressors else combine([INTERCEPT], np.zeros(1))
+    parts, slopes = null.mean(point.slopes)
+    fitted = combine(parts, slopes) if parts else combine([INTERCEPT], np.zeros(1))
     mean_of_lag = Lag(lag, inverses.solve(lag, at.lag, fitted))
     means = [filtered(error, at.error, s) for s in (*regressors, mean_of_lag, *(z for _, z in null.omitted))]
 
@@ -184,7 +201,7 @@ def _measure(sample: Sample, inverses: Inverses, null: Null, point: Point, with_
     if with_qml:
         quadratic = [inverses.field(diagonals, slice(0, 1)), inverses.field(diagonals, slice(1, 2)), INTERCEPT]
         outcome = sample.model.design.response
-        residual = filtered(error, at.error, minus(filtered(lag, at.lag, outcome), regressors, point.slopes))
+        residual = filtered(error, at.error, minus(filtered(lag, at.lag, outcome), parts, slopes))
         powers = engine.graph.total(engine.by_unit([residual], partial(_higher_powers, point.variance)))
     pending = sample.projection.pending([*means, *quadratic])
     found, products, powers = engine.compute(pending.lazy, products, powers, label="Information")
