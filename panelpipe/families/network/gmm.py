@@ -1,0 +1,152 @@
+"""The GMM estimate (3.7) under a null, and the gradient tests that it serves."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from panelpipe.data.arrays import Array
+from panelpipe.families.network.moments import Moments, Span, weighted_moments
+from panelpipe.families.network.sample import Network
+from panelpipe.families.spatial.likelihood import SPATIAL
+from panelpipe.families.spatial.null_model import Null
+from panelpipe.inference.hypotheses import SPATIAL_ERROR, SPATIAL_LAG, WORDS, Hypothesis
+from panelpipe.inference.least_squares import COLLINEAR, regress
+from panelpipe.inference.optimise import maximise
+from panelpipe.inference.outcomes import INVALID_VARIANCE, Fit, Outcome, Remark
+from panelpipe.inference.score import RANK_TOLERANCE, Scores
+
+FITTED = "fitted"
+"""The name of every estimated parameter's score."""
+FARTHEST = 40.0
+"""Where the search gives up, in units that move the residual by its own length."""
+STALE_VARIANCE = 0.9
+UNCONVERGED = "The GMM fit under the null found no minimum near least squares."
+UNIDENTIFIED = "Not identified: these weights and regressors give too few moments to estimate the null model by GMM."
+CONSERVATIVE = (
+    "The moments are weighted with least-squares residuals, whose variance the estimated effects lower by over a "
+    "tenth. GMM p-values and standard errors then tend to be too large."
+)
+UNSTABLE = "The estimated {} is not between -1 and 1, where the model is stable."
+
+
+@dataclass(frozen=True)
+class _Start:
+    """Least squares with the estimated spatial effects at zero: the source of Ω, and where the search begins."""
+
+    parameters: Array
+    free: list[int]
+    steps: Array
+    """(..., parameter, free parameter): directions that each move the residual by about its own length."""
+    residual: Array
+
+    @classmethod
+    def of(cls, span: Span, null: Null) -> Self:
+        held, n_slopes = null.held or {}, len(null.regressors)
+        values = [*(held.get(e, 0.0) for e in SPATIAL), *[0.0] * n_slopes, *[null.omitted_slope] * len(null.omitted)]
+        parameters = np.zeros((*span.columns.shape[:-2], 1)) + values
+        slopes = list(range(2, 2 + n_slopes))
+        outcome, derivatives = span.residual(parameters)
+        parameters[..., slopes] = regress(derivatives[..., slopes], outcome)[0][..., 0]
+        residual, derivatives = span.residual(parameters)
+
+        linear = slopes + [0] * (SPATIAL_LAG in null.estimated)
+        free = linear + [1] * (SPATIAL_ERROR in null.estimated)
+        lengths = np.linalg.norm(derivatives[..., free], axis=-2)[..., None, :]
+        triangle = lengths * np.eye(len(free))
+        ridge = COLLINEAR * triangle[..., : len(linear), : len(linear)]
+        stacked = np.concatenate([derivatives[..., linear], ridge], axis=-2)
+        triangle[..., : len(linear), : len(linear)] = np.linalg.qr(stacked, mode="r")
+        steps = np.zeros((*parameters.shape, len(free)))
+        steps[..., free, :] = np.linalg.inv(triangle) * np.sqrt(residual.mT @ residual)
+        return cls(parameters, free, steps, residual)
+
+    def moved(self, distances: Array) -> Array:
+        return np.asarray(self.parameters + (self.steps @ distances[..., None])[..., 0])
+
+
+@dataclass(frozen=True)
+class MomentModel:
+    scores: Scores
+    """G'Ω⁻¹g and G'Ω⁻¹G, where G is minus the observed derivative of g, as in the paper's (B.5)."""
+    fit: Fit
+    failures: tuple[Remark, ...]
+    remarks: tuple[Remark, ...]
+
+    @classmethod
+    def fit_all(cls, network: Network, nulls: Sequence[Null]) -> list[Self]:
+        if not nulls:
+            return []
+        assert network.quadratics is not None
+        span = Span.of(network)
+        starts = [_Start.of(span, null) for null in nulls]
+        moments = weighted_moments(network, network.quadratics, span, [start.residual for start in starts])
+        return [cls._fit(network, span, *parts) for parts in zip(nulls, starts, moments, strict=True)]
+
+    @classmethod
+    def _fit(cls, network: Network, span: Span, null: Null, start: _Start, moments: Moments) -> Self:
+        size, n_free = network.projection.size, len(start.free)
+        parameters, converged = _minimum(span, moments, start, size)
+        residual, derivatives = span.residual(parameters)
+        values, in_residual = moments.at(residual)
+        jacobian = in_residual @ derivatives
+        names = [*SPATIAL, *(name for name, _ in (*null.regressors, *null.omitted))]
+        fixed = [place for place in range(len(names)) if place not in start.free]
+        jacobian = np.concatenate([jacobian @ start.steps, jacobian[..., fixed]], axis=-1)
+        information = jacobian.mT @ jacobian
+        labels = (FITTED,) * n_free + tuple(names[place] for place in fixed)
+        scores = Scores(labels, (jacobian.mT @ values)[..., 0], information, information)
+
+        precisions, directions = np.linalg.eigh(np.nan_to_num(information[..., :n_free, :n_free]))
+        identified = (precisions > RANK_TOLERANCE * precisions[..., -1:]).all(axis=-1)
+        failures = (
+            Remark(INVALID_VARIANCE, moments.invalid),
+            Remark(UNIDENTIFIED, ~identified & ~moments.invalid),
+            Remark(UNCONVERGED, ~converged & identified & ~moments.invalid),
+        )
+        failed = (moments.invalid | ~identified | ~converged)[..., None]
+        spreads = (start.steps @ directions) ** 2 / np.where(failed, np.nan, precisions)[..., None, :]
+        squares, first_squares = ((vector**2).sum(axis=(-2, -1)) for vector in (residual, start.residual))
+        remarks = [Remark(CONSERVATIVE, squares < STALE_VARIANCE * first_squares)]
+        if not any(network.projection.uneven_rows):
+            remarks += [
+                Remark(UNSTABLE.format(WORDS[effect]), np.abs(parameters[..., SPATIAL.index(effect)]) >= 1)
+                for effect in null.estimated
+            ]
+        variance = squares[..., None] / size
+        fit = Fit(
+            estimated=null.estimated,
+            method="GMM",
+            names=(*(names[place] for place in start.free), "variance"),
+            estimates=np.where(failed, np.nan, np.concatenate([parameters[..., start.free], variance], axis=-1)),
+            standard_errors=np.concatenate(
+                [np.sqrt(spreads.sum(axis=-1))[..., start.free], variance * np.nan], axis=-1
+            ),
+            remarks=(*failures, *(Remark(r.text, r.where & ~failed[..., 0]) for r in remarks)),
+        )
+        return cls(scores, fit, failures, tuple(remarks))
+
+    def outcome(self, hypothesis: Hypothesis, label: str) -> Outcome:
+        test = self.scores.test(hypothesis.tested, (FITTED, *hypothesis.adjusted_for))
+        n_tested = sum(name in hypothesis.tested for name in self.scores.parameters)
+        outcome = Outcome.of(hypothesis, "gmm", label, test, n_tested).remarking(*self.remarks)
+        for failure in self.failures:
+            outcome = outcome.failing(failure)
+        return outcome
+
+
+def _minimum(span: Span, moments: Moments, start: _Start, size: int) -> tuple[Array, Array]:
+    """The parameters at the minimum that descent from least squares reaches, and whether it got there."""
+    lead, bounds = start.parameters.shape[:-1], np.full(len(start.free), FARTHEST)
+    if not start.free:
+        return start.parameters, np.ones(lead, dtype=bool)
+
+    def objective(distances: Array) -> tuple[Array, Array]:
+        residual, derivatives = span.residual(start.moved(distances))
+        values, in_residual = moments.at(residual)
+        gradient = values.mT @ in_residual @ derivatives @ start.steps
+        return -(values**2).sum(axis=(-2, -1)) / (2 * size), gradient[..., 0, :] / size
+
+    found = maximise(objective, np.zeros((1, *lead, len(bounds))), -bounds, bounds)
+    return start.moved(found.point), found.converged & ~found.on_bound.any(axis=-1)

@@ -1,0 +1,98 @@
+"""The groups, and the projector J of the paper's (3.2) that removes their effects."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from panelpipe.data.arrays import Array
+from panelpipe.data.design import INTERCEPT
+from panelpipe.data.panel import Matrix
+from panelpipe.engine.graph import Lazy, Pending
+from panelpipe.engine.group_forms import Forms
+from panelpipe.engine.group_projector import Projector
+from panelpipe.engine.groups import Groups, components
+from panelpipe.engine.series import Lag, Series
+from panelpipe.engine.weight_sums import pair_sums
+from panelpipe.errors import InputError
+from panelpipe.families.model import Model
+from panelpipe.families.spatial.projection import Projected, Stratum
+
+
+@dataclass(frozen=True)
+class GroupProjection:
+    """Off [1, M1] within each group. When rows sum to one it only demeans, and is the likelihood's `Projection`."""
+
+    projector: Projector
+    matrices: tuple[Matrix, ...]
+    """W, and M if it is another matrix."""
+    uneven_rows: tuple[int, ...]
+    """For each matrix, the rows that do not sum to one, leaving aside the groups of one."""
+    size: int
+    """tr J"""
+    n_informative: int
+    """Members of the groups of which J leaves anything."""
+
+    @classmethod
+    def of(cls, model: Model) -> Self:
+        engine, panel = model.engine, model.panel
+        matrices = tuple(dict.fromkeys([model.matrix("lag"), model.matrix("error")]))
+        if column := panel.provenance.get("group"):
+            labels = panel.variables[column].values.read().reshape(-1, panel.n_units)[0]
+        else:
+            labels = components(engine, matrices)
+        groups = Groups.of(engine, labels)
+        alone = int((groups.sizes == 1).sum())
+        uneven = tuple(pair_sums(engine, matrix, matrix).uneven_rows - alone for matrix in matrices)
+        projector = Projector.off_means(groups)
+        counts = panel.n_units - len(groups.sizes), panel.n_units - alone
+        if uneven[-1]:
+            projector = projector.also_off(Lag(matrices[-1], INTERCEPT))
+            counts = engine.compute(projector.counts(), label="Group effects")[0]
+        return cls(projector, matrices, uneven, round(counts[0]), round(counts[1]))
+
+    @property
+    def group_sizes(self) -> Array:
+        return self.projector.groups.sizes
+
+    @property
+    def only_demeans(self) -> bool:
+        return self.size == self.group_sizes.sum() - len(self.group_sizes)
+
+    @property
+    def strata(self) -> tuple[Stratum, ...]:
+        return (Stratum(1, self.size),)
+
+    @property
+    def n_groups(self) -> int:
+        """A group of one is left out: its weights have no unit eigenvalue for J to remove."""
+        return int((self.group_sizes > 1).sum())
+
+    def pending(self, series: Sequence[Series]) -> Pending[Projected]:
+        distinct = tuple(dict.fromkeys(series))
+
+        def finish(found: Sequence[Array]) -> Projected:
+            rows, squares = found
+            if not np.isfinite(squares).all():
+                raise InputError("A column or its lag holds values so large that their squares overflow. Rescale it.")
+            return Projected(distinct, (rows,), np.sqrt(squares))
+
+        return Pending(self.projector.engine.graph.task(tuple, list(self.projector.factor(distinct))), finish)
+
+    def symmetric_product(self, first: Matrix, second: Matrix) -> float:
+        plain = pair_sums(self.projector.engine, first, second).symmetric_product(demeaned=False)
+        return float(plain - self._removed[self.matrices.index(first), self.matrices.index(second)])
+
+    def group_vector(self) -> Lazy:
+        return self.projector.engine.graph.task(_group_vector, list(self.projector.basis))
+
+    @cached_property
+    def _removed(self) -> Array:
+        removed = Forms.of(self.projector, self.matrices, highest_power=1).removed
+        return np.asarray(self.projector.engine.compute(removed, label="Traces within groups")[0])
+
+
+def _group_vector(bases: list[Array]) -> Array:
+    return np.concatenate([basis[0] for basis in bases])
