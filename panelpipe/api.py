@@ -7,6 +7,8 @@ from panelpipe import __version__
 from panelpipe.data.formula import Formula, parse_formula, parse_terms
 from panelpipe.data.panel import Panel
 from panelpipe.errors import InputError, suggest
+from panelpipe.families.exhibits import exhibits_of
+from panelpipe.families.innovations import Baseline
 from panelpipe.families.model import Model
 from panelpipe.families.registry import evaluator
 from panelpipe.families.selection import Names, Selection, split_names
@@ -112,7 +114,13 @@ def network_tests(
 
 
 def run_tests(
-    family: str, formula: str, data: Any, weights: Any, settings: Mapping[str, Any], options: Mapping[str, Any]
+    family: str,
+    formula: str,
+    data: Any,
+    weights: Any,
+    settings: Mapping[str, Any],
+    options: Mapping[str, Any],
+    exhibits: bool = False,
 ) -> Results:
     """Load the data and test it. `settings` are the family's own keywords, and `options` are `TestOptions`."""
     for key in options:
@@ -121,7 +129,7 @@ def run_tests(
     inputs = check_options({key: value for key, value in options.items() if key in InputOptions.__annotations__})
     parsed, selection = parse_formula(formula), selection_of(options)
     panel = load_panel(data, weights, columns_needed(parsed, settings), inputs)
-    return results_on(panel, family, parsed, selection, settings, options.get("bootstrap"), options.get("seed"))
+    return results_on(panel, family, parsed, selection, settings, options.get("bootstrap"), options.get("seed"), exhibits)
 
 
 def selection_of(options: Mapping[str, Any]) -> Selection:
@@ -142,8 +150,9 @@ def results_on(
     settings: Mapping[str, Any],
     bootstrap: int | None = None,
     seed: int | None = None,
+    exhibits: bool = False,
 ) -> Results:
-    """Test a panel that is already loaded."""
+    """Test a panel that is already loaded. `exhibits` adds what an HTML report plots."""
     model = Model.of(formula, panel)
     evaluation = evaluator(family)(model, selection, **settings)
     heading = {"family": family, "formula": formula.text, "n_units": panel.n_units, "n_periods": panel.n_periods}
@@ -153,4 +162,6 @@ def results_on(
         from panelpipe.simulation.bootstrap import add_bootstrap
 
         add_bootstrap(record, family, model, evaluation, bootstrap, seed or 0)
+    if exhibits:
+        record["exhibits"] = exhibits_of(model, Baseline.of(family, record["settings"]))
     return Results(record)

@@ -15,7 +15,7 @@ from panelpipe.cli.output import emit, output_options
 def command(style: str, output: str | None) -> None:
     """Test the bundled panel of 48 US states, by way of a store and Dask."""
     from panelpipe import example
-    from panelpipe.api import dynamic_tests
+    from panelpipe.api import run_tests
     from panelpipe.loading.ingest import ingest
     from panelpipe.report.formats import render
 
@@ -25,4 +25,5 @@ def command(style: str, output: str | None) -> None:
     with tempfile.TemporaryDirectory(prefix="panelpipe-") as folder:
         store = Path(folder) / "munnell.zarr"
         ingest(example.DATA, store, weights=example.WEIGHTS, unit="state", time="year")
-        emit(render(dynamic_tests(example.FORMULA, store).to_dict(), style), output)
+        results = run_tests("dynamic", example.FORMULA, store, None, {}, {}, exhibits=style == "html")
+        emit(render(results.to_dict(), style), output)

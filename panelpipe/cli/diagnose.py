@@ -19,7 +19,9 @@ from panelpipe.cli.test import CONTEXTUAL, FORMULA
 @input_options
 def command(data: str, formula: str, weights: str | None, style: str, output: str | None, **options: Any) -> None:
     """Choose the tests that fit the data, and say which model it supports."""
-    from panelpipe.diagnosis.diagnose import diagnose
+    from panelpipe.diagnosis.diagnose import run_diagnosis
     from panelpipe.report.formats import render
 
-    emit(render(diagnose(formula, data, weights, **given(options)).to_dict(), style), output)
+    contextual = options.pop("contextual")
+    results = run_diagnosis(formula, data, weights, contextual, given(options), exhibits=style == "html")
+    emit(render(results.to_dict(), style), output)

@@ -82,9 +82,8 @@ def _add_family(family: str, description: str, own: dict[str, Decorator]) -> Non
         from panelpipe.report.formats import render
 
         settings, weights = {name: options.pop(name) for name in own}, options.pop("weights")
-        results = run_tests(
-            family, formula, data, weights, settings, given(options) | {"conditional": not no_conditional}
-        )
+        chosen = given(options) | {"conditional": not no_conditional}
+        results = run_tests(family, formula, data, weights, settings, chosen, exhibits=style == "html")
         emit(render(results.to_dict(), style), output)
 
     decorated: Callable[..., Any] = run

@@ -16,6 +16,7 @@ FAMILIES = {
     "static": "Static spatial panel",
     "cross-section": "Spatial cross-section",
     "network": "Network with group effects",
+    "diagnose": "Diagnosis",
 }
 METHODS = {
     "sandwich": "robust to non-normal errors and to variances that differ by unit",
@@ -30,15 +31,21 @@ METHODS = {
     "f": "the F test of least squares",
 }
 WIDEST = 120
+_WORDED = ("Label", "Finding", "Outcome", "Test", "Value", "Source")
 
 
 @dataclass(frozen=True)
 class Section:
-    """A table of plain text cells. The first column is words and the rest are figures."""
+    """A table of plain text cells."""
 
     title: str
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
+
+    @property
+    def worded(self) -> list[bool]:
+        """For each column, whether it holds words rather than figures."""
+        return [place == 0 or name in _WORDED for place, name in enumerate(self.header)]
 
 
 @dataclass(frozen=True)
@@ -50,6 +57,14 @@ class Layout:
     footnotes: list[str]
     """Numbered from 1, as the tables' last cells refer to them."""
     notes: list[str]
+    verdict: Mapping[str, Any] | None
+    findings: list[Section]
+    """A diagnosis's effects and the models that it tried."""
+
+    @property
+    def brief(self) -> list[Section]:
+        """A diagnosis's own tables hold its tests already."""
+        return self.findings or self.tests + self.fits
 
 
 def layout(record: Mapping[str, Any]) -> Layout:
@@ -60,12 +75,17 @@ def layout(record: Mapping[str, Any]) -> Layout:
 
     size = f"{record['n_units']:,} units" + (f", {record['n_periods']:,} periods" if record["n_periods"] > 1 else "")
     settings = [f"{name.replace('_', ' ')}: {_setting(value)}" for name, value in record["settings"].items() if value]
-    methods = dict.fromkeys(test["method"] for test in record["tests"])
-    tests = [_tests(method, [t for t in record["tests"] if t["method"] == method], mark) for method in methods]
+    verdict = record.get("verdict")
+    findings = [table(verdict, record["tests"], mark) for table in (_effects, _models)] if verdict else []
+    by_method: dict[tuple[str | None, str], list[Mapping[str, Any]]] = {}
+    for test in record["tests"]:
+        by_method.setdefault((test.get("family"), test["method"]), []).append(test)
+    tests = [_tests(*key, rows, mark) for key, rows in by_method.items()]
     fitted = [fit for fit in record["fits"] if fit["estimated"]]
     fits = [_fits(method, fitted, mark) for method in dict.fromkeys(fit["method"] for fit in fitted)]
     title = f"{FAMILIES[record['family']]}: {record['formula']}"
-    return Layout(title, ["; ".join([size, *settings])], tests, fits, list(footnotes), list(record["notes"]))
+    summary = ["; ".join([size, *settings])]
+    return Layout(title, summary, tests, fits, list(footnotes), list(record["notes"]), verdict, findings)
 
 
 def p_value_text(log10_p: float | None) -> str:
@@ -76,6 +96,15 @@ def p_value_text(log10_p: float | None) -> str:
     exponent = math.floor(log10_p)
     mantissa = round(10 ** (log10_p - exponent), 1)
     return f"{mantissa:.1f}e{exponent}" if mantissa < 10 else f"1.0e{exponent + 1}"
+
+
+def p_in_words(test: Mapping[str, Any]) -> str:
+    """For use in a sentence."""
+    return "p < 0.0001" if test["p_value"] < 1e-4 else f"p = {test['p_value']:.2g}"
+
+
+def model_in_words(effects: Sequence[str]) -> str:
+    return effects_in_words(effects, article=True) or "no dependence"
 
 
 def test_in_words(test: Mapping[str, Any]) -> str:
@@ -92,10 +121,13 @@ def as_text(record: Mapping[str, Any]) -> str:
     width = max(min(shutil.get_terminal_size((WIDEST, 0)).columns, WIDEST), 60)
     console = Console(file=(out := io.StringIO()), width=width, color_system=None, force_jupyter=False)
     console.print(Text("\n".join([page.title, *page.summary])))
-    for section in page.tests + page.fits:
+    for line in _opening_lines(page):
+        console.print(Text(f"\n{line}"))
+    for section in page.brief:
         table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
-        for place, name in enumerate(section.header):
-            table.add_column(Text(name), justify="right" if place else "left", overflow="fold", no_wrap=place > 0)
+        for name, worded in zip(section.header, section.worded, strict=True):
+            wraps = worded and name != "Label"
+            table.add_column(Text(name), justify="left" if worded else "right", overflow="fold", no_wrap=not wraps)
         for row in section.rows:
             table.add_row(*map(Text, row))
         console.print(Text(f"\n{section.title}"), table)
@@ -105,24 +137,32 @@ def as_text(record: Mapping[str, Any]) -> str:
 
 
 def as_html(record: Mapping[str, Any]) -> str:
-    def cells(tag: str, row: Sequence[str]) -> str:
-        sides = ["left"] + ["right"] * (len(row) - 1)
+    def cells(tag: str, row: Sequence[str], section: Section) -> str:
+        sides = ["left" if worded else "right" for worded in section.worded]
         shown = (f'<{tag} style="text-align:{s}">{html.escape(c)}</{tag}>' for s, c in zip(sides, row, strict=True))
         return f"<tr>{''.join(shown)}</tr>"
 
     page = layout(record)
-    parts = [f"<h4>{html.escape(page.title)}</h4>", *(f"<p>{html.escape(line)}</p>" for line in page.summary)]
-    for section in page.tests + page.fits:
-        body = "".join(cells("td", row) for row in section.rows)
+    parts = [f"<h4>{html.escape(page.title)}</h4>"]
+    parts += [f"<p>{html.escape(line)}</p>" for line in page.summary + _opening_lines(page)]
+    for section in page.brief:
+        head, body = cells("th", section.header, section), "".join(cells("td", row, section) for row in section.rows)
         caption = f'<caption style="caption-side:top;text-align:left">{html.escape(section.title)}</caption>'
-        parts.append(f"<table>{caption}<thead>{cells('th', section.header)}</thead><tbody>{body}</tbody></table>")
+        parts.append(f"<table>{caption}<thead>{head}</thead><tbody>{body}</tbody></table>")
     parts += [f"<p>{html.escape(line)}</p>" for line in _closing_lines(page)]
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
 
+def _opening_lines(page: Layout) -> list[str]:
+    if page.verdict is None:
+        return []
+    return ["\n".join([page.verdict["text"], *(f"- {doubt}" for doubt in page.verdict["doubts"])])]
+
+
 def _closing_lines(page: Layout) -> list[str]:
+    steps = [] if page.verdict is None else page.verdict["steps"]
     numbered = [f"[{number}] {text}" for number, text in enumerate(page.footnotes, start=1)]
-    return numbered + [f"Note: {note}" for note in page.notes]
+    return numbered + steps + [f"Note: {note}" for note in page.notes]
 
 
 def _setting(value: Any) -> str:
@@ -131,7 +171,52 @@ def _setting(value: Any) -> str:
     return ", ".join(map(str, value)) if isinstance(value, list) else str(value)
 
 
-def _tests(method: str, tests: list[Mapping[str, Any]], mark: Any) -> Section:
+def _effects(verdict: Mapping[str, Any], tests: Sequence[Mapping[str, Any]], mark: Any) -> Section:
+    sizes = verdict["sizes"]
+    rows = [tests[size["test"]] for size in sizes]
+    rough = "One step from the test's null, so a rough guide unless the effect is small."
+    columns = {
+        "Effect": [WORDS[size["effect"]] for size in sizes],
+        "Finding": [size["finding"] for size in sizes],
+        "Estimate": [
+            _optional(size["estimate"], ".3f" if abs(size["estimate"] or 0) >= 0.01 else ".2g") for size in sizes
+        ],
+        "Std. error": [_optional(size["standard_error"], ".2g") for size in sizes],
+        "p-value": [p_value_text(row["log10_p"]) for row in rows],
+        "Test": [_kind(row, named=True) for row in rows],
+        "Note": [
+            mark(row["note"]) + mark(rough if size["one_step"] and size["estimate"] is not None else None)
+            for size, row in zip(sizes, rows, strict=True)
+        ],
+    }
+    return section_of("Effects", columns)
+
+
+def _models(verdict: Mapping[str, Any], tests: Sequence[Mapping[str, Any]], mark: Any) -> Section:
+    models = verdict["models"]
+    rows = [tests[model["test"]] for model in models]
+    outcomes = {True: "rejected", False: "not rejected", None: "not testable"}
+    columns = {
+        "Model with": [effects_in_words(model["effects"]) or "no dependence" for model in models],
+        "Outcome": [outcomes[model["rejected"]] for model in models],
+        "Statistic": ["-" if row["statistic"] is None else f"{row['statistic']:.3f}" for row in rows],
+        "df": [_optional(row["df"], "d") for row in rows],
+        "p-value": [p_value_text(row["log10_p"]) for row in rows],
+        "Test": [_kind(row, named=False) for row in rows],
+        "Note": [mark(row["note"]) for row in rows],
+    }
+    return section_of("Models tried, each by the test of the effects that it leaves out", columns)
+
+
+def _kind(test: Mapping[str, Any], named: bool) -> str:
+    if not (test["estimated"] or test["adjusted_for"]):
+        return str(test["method"])
+    if named:
+        return f"{test['method']}, {test_in_words(test).split(', ', 1)[1]}"
+    return f"{test['method']}, {'conditional' if test['estimated'] else 'locally robust'}"
+
+
+def _tests(family: str | None, method: str, tests: list[Mapping[str, Any]], mark: Any) -> Section:
     columns = {
         "Test for": [test_in_words(test) for test in tests],
         "Label": [test["label"] if test["label"].casefold() != method else "" for test in tests],
@@ -142,7 +227,8 @@ def _tests(method: str, tests: list[Mapping[str, Any]], mark: Any) -> Section:
         "Bootstrap p": [_optional(test.get("bootstrap_p_value"), ".4f") for test in tests],
         "Note": [mark(test["note"]) for test in tests],
     }
-    return _section(f"{method}: {METHODS[method]}", columns)
+    title = f"{method}: {METHODS[method]}"
+    return section_of(f"{FAMILIES[family]}, {title}" if family else title, columns)
 
 
 def _fits(method: str, fits: list[Mapping[str, Any]], mark: Any) -> Section:
@@ -156,10 +242,11 @@ def _fits(method: str, fits: list[Mapping[str, Any]], mark: Any) -> Section:
         ]
     columns["Log-likelihood"] = [_optional(fit["log_likelihood"], ".2f") for fit in fits]
     columns["Note"] = [mark(fit["note"]) for fit in fits]
-    return _section(f"Estimates by {method}, with standard errors", columns)
+    return section_of(f"Estimates by {method}, with standard errors", columns)
 
 
-def _section(title: str, columns: Mapping[str, list[str]]) -> Section:
+def section_of(title: str, columns: Mapping[str, list[str]]) -> Section:
+    """Empty columns are left out."""
     used = {name: cells for name, cells in columns.items() if any(cells)}
     return Section(title, list(used), list(zip(*used.values(), strict=True)))
 

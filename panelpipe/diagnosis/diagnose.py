@@ -1,0 +1,88 @@
+"""Says which model the data supports."""
+
+from typing import Any, Unpack
+
+from panelpipe import __version__
+from panelpipe.api import columns_needed
+from panelpipe.data.design import Column
+from panelpipe.data.formula import Formula, parse_formula
+from panelpipe.data.panel import Panel
+from panelpipe.diagnosis.checks import check_time, check_unit_effects
+from panelpipe.diagnosis.doubts import Doubts
+from panelpipe.diagnosis.evidence import Evidence
+from panelpipe.diagnosis.route import Route, choose_route
+from panelpipe.diagnosis.search import Search
+from panelpipe.diagnosis.sizes import Size, sizes_of
+from panelpipe.diagnosis.variances import Variances
+from panelpipe.diagnosis.verdict import Verdict
+from panelpipe.families.exhibits import exhibits_of
+from panelpipe.families.innovations import innovations
+from panelpipe.families.model import Model
+from panelpipe.families.selection import Names, split_names
+from panelpipe.inference.hypotheses import CONTEXTUAL, SPACETIME_LAG, TIME_LAG
+from panelpipe.inference.results import SCHEMA, Results
+from panelpipe.loading.load import load_panel
+from panelpipe.loading.options import InputOptions
+
+
+def diagnose(
+    formula: str, data: Any, weights: Any = None, *, contextual: Names = None, **options: Unpack[InputOptions]
+) -> Results:
+    """Choose the tests that fit the data, and search for the smallest model that they do not reject.
+
+    Print the result, or read `to_dict()["verdict"]`. In a network, `contextual` names the terms whose means over
+    peers may enter the model; by default all of them may.
+    """
+    return run_diagnosis(formula, data, weights, contextual, options)
+
+
+def run_diagnosis(
+    formula: str, data: Any, weights: Any, contextual: Names, options: Any, exhibits: bool = False
+) -> Results:
+    parsed = parse_formula(formula)
+    panel = load_panel(data, weights, columns_needed(parsed, {"contextual": contextual}), options)
+    return diagnose_panel(panel, parsed, contextual=contextual, exhibits=exhibits)
+
+
+def diagnose_panel(panel: Panel, formula: Formula, *, contextual: Names = None, exhibits: bool = False) -> Results:
+    """Diagnose a panel that is already loaded. `exhibits` adds what an HTML report plots."""
+    model = Model.of(formula, panel)
+    verdict = _verdict(choose_route(model, formula, split_names(contextual)))
+    evidence, route = verdict.search.evidence, verdict.search.evidence.route
+    if route.family == "static":
+        check_time(verdict, model)
+    if panel.n_periods > 1 and not {TIME_LAG, SPACETIME_LAG} & set(verdict.effects):
+        check_unit_effects(verdict, model)
+
+    settings = {name: list(value) if isinstance(value, tuple) else value for name, value in route.settings.items()}
+    record = {
+        "schema": SCHEMA,
+        "family": "diagnose",
+        "formula": formula.text,
+        "n_units": panel.n_units,
+        "n_periods": panel.n_periods,
+        "settings": {"family": route.family, **settings},
+        "verdict": verdict.record(),
+        "notes": list(dict.fromkeys([*panel.notes, *evidence.notes])),
+        "tests": verdict.tests(),
+        "fits": [fit for effects, fit in evidence.fits.items() if effects in verdict.search.candidates],
+        "provenance": {"panelpipe": __version__, **panel.provenance},
+    }
+    if exhibits:
+        record["exhibits"] = exhibits_of(route.model, route.baseline, *_fitted(verdict.search, verdict.sizes))
+    return Results(record)
+
+
+def _verdict(route: Route) -> Verdict:
+    search = Search(Evidence(route))
+    search.run()
+    sizes = sizes_of(search)
+    variances = Variances.of(route, innovations(route.model, route.baseline, *_fitted(search, sizes)))
+    return Verdict(search, sizes, variances, Doubts(search, sizes, variances).all())
+
+
+def _fitted(search: Search, sizes: list[Size]) -> tuple[dict[str, float], tuple[Column, ...]]:
+    """The chosen model's coefficients, and its contextual regressors."""
+    route = search.evidence.route
+    values = {size.effect: size.estimate for size in sizes if size.effect in search.chosen and size.estimate}
+    return values, route.model.columns_of(route.settings["contextual"]) if CONTEXTUAL in search.chosen else ()

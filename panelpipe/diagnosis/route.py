@@ -1,0 +1,162 @@
+"""Chooses the family and the methods whose assumptions fit the data."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+
+from panelpipe.data.arrays import Array, MemoryGrid
+from panelpipe.data.design import Column
+from panelpipe.data.expressions import Call, Name
+from panelpipe.data.formula import Formula
+from panelpipe.data.panel import Variable
+from panelpipe.engine.weight_sums import pair_sums
+from panelpipe.errors import InputError
+from panelpipe.families.innovations import Baseline, group_labels
+from panelpipe.families.model import Model
+from panelpipe.families.residuals import FEWEST_UNITS
+from panelpipe.inference.hypotheses import CONTEXTUAL, SPACETIME_LAG, SPATIAL_ERROR, SPATIAL_LAG, TIME_LAG
+
+SPATIAL = (SPATIAL_ERROR, SPATIAL_LAG)
+FEWEST_SHORT_PERIODS = 4
+FEWEST_COMPONENTS = 5
+"""Weights that fall into this many separate parts, none with half of the units, are taken to be groups."""
+MOST_DUMMIES = 60
+
+
+@dataclass(frozen=True)
+class Route:
+    model: Model
+    family: str
+    effects: tuple[str, ...]
+    """The effects that the search chooses among, sorted."""
+    plain_method: str
+    """For tests that estimate no effect."""
+    conditional_method: str
+    reason: str
+    settings: Mapping[str, Any] = field(default_factory=dict)
+    locally_robust: bool = True
+    """Whether the family has tests that are adjusted for an effect without estimating it."""
+
+    @property
+    def baseline(self) -> Baseline:
+        return Baseline.of(self.family, self.settings)
+
+    @property
+    def n_observations(self) -> int:
+        panel, baseline = self.model.panel, self.baseline
+        return panel.n_units * (panel.n_periods - baseline.first_period - baseline.unit_effects)
+
+
+def choose_route(model: Model, formula: Formula, contextual: tuple[str, ...]) -> Route:
+    panel = model.panel
+    if panel.n_periods > 1:
+        if contextual:
+            raise InputError(
+                f"--contextual is for a network in one period, and this data has {panel.n_periods}. Keep one period, "
+                "or leave it out."
+            )
+        return _panel_route(model)
+    if panel.provenance.get("group") or contextual or _falls_into_groups(model):
+        return _network_route(model, contextual or tuple(_as_written(formula, term) for term in formula.terms))
+    reason = "One period and no groups: the cross-section tests choose between a spatial lag and a spatial error."
+    return Route(model, "cross-section", SPATIAL, _sandwich_or("qml", model), "qml", reason)
+
+
+def static_route(model: Model, why: str) -> Route:
+    """`why` says what rules out the tests that also cover time."""
+    fixed_effects, effects = "both", "unit and period effects"
+    if _has_uneven_rows(model):  # the likelihood cannot then transform period effects away
+        fixed_effects = "unit"
+        if model.panel.n_periods <= MOST_DUMMIES:
+            model = _with_period_dummies(model)
+        else:
+            effects = "unit effects but no period effects, so a shock to all units at once will look spatial"
+    reason = f"{why}: the static tests choose between a spatial lag and a spatial error, with {effects}."
+    return Route(model, "static", SPATIAL, _sandwich_or("lm", model), "lm", reason, {"fixed_effects": fixed_effects})
+
+
+def time_route(model: Model) -> Route | None:
+    """The dynamic tests, as a check on a static search, if the data allows them."""
+    panel = model.panel
+    if panel.n_periods < 3 or panel.time_gap:
+        return None
+    one_matrix = {role: matrix for role, matrix in panel.weights.items() if role != "spacetime"}
+    model = Model.with_design(model.design, replace(panel, weights=one_matrix))
+    method = _sandwich_or("qml", model)
+    return Route(model, "dynamic", (SPACETIME_LAG, SPATIAL_LAG, TIME_LAG), method, method, "")
+
+
+def pooled_route(model: Model) -> Route:
+    """He and Lin's model, in which unit effects can be tested."""
+    return Route(model, "static", SPATIAL, "lm", "lm", "", {"fixed_effects": "none"})
+
+
+def _panel_route(model: Model) -> Route:
+    panel = model.panel
+    if panel.time_gap:
+        return static_route(model, "The periods are not evenly spaced")
+    if panel.n_periods < FEWEST_SHORT_PERIODS:
+        return static_route(model, f"With {panel.n_periods} periods a time lag cannot be estimated")
+    if panel.n_units < FEWEST_UNITS or not find_spec("panelpipe.families.short"):
+        return static_route(model, f"With {panel.n_units} units the short panel tests do not keep their size")
+    reason = (
+        f"{panel.n_periods:,} evenly spaced periods: the short panel tests, with unit and period effects, are the "
+        "family that sees dependence over time and a spatial error together."
+    )
+    effects = (SPACETIME_LAG, *SPATIAL, TIME_LAG)
+    return Route(model, "short", effects, "sandwich", "sandwich", reason, {"fixed_effects": "both"})
+
+
+def _network_route(model: Model, contextual: tuple[str, ...]) -> Route:
+    group = model.panel.provenance.get("group")
+    groups = f"groups in {group}" if group else "the weights' connected components as groups"
+    reason = f"One period, with {groups}: the network tests remove group effects."
+    method = "lm"
+    if _has_uneven_rows(model):
+        method = "gmm"
+        reason += " Some rows of the weights do not sum to one, which only the gmm tests allow."
+    if contextual:
+        reason += f" The contextual effects considered are those of {', '.join(contextual)}."
+    effects = (CONTEXTUAL,) * bool(contextual) + SPATIAL
+    return Route(model, "network", effects, method, method, reason, {"contextual": contextual})
+
+
+def _as_written(formula: Formula, term: tuple[str, ...]) -> str:
+    """A term as text that parses to it again."""
+    return ":".join(
+        f"`{label}`" if formula.factors[label] == Name(label) and not label.isidentifier() else label for label in term
+    )
+
+
+def _sandwich_or(method: str, model: Model) -> str:
+    return "sandwich" if model.panel.n_units >= FEWEST_UNITS else method
+
+
+def _has_uneven_rows(model: Model) -> bool:
+    return any(pair_sums(model.engine, matrix, matrix).uneven_rows for matrix in model.panel.weights.values())
+
+
+def _falls_into_groups(model: Model) -> bool:
+    engine = model.engine
+    return bool(engine.compute(engine.graph.task(_many_parts, group_labels(model)), label="Finding groups")[0])
+
+
+def _many_parts(labels: Array) -> bool:
+    """Pairs and islands do not count: nothing is left to test in them once their means are removed."""
+    sizes = np.bincount(labels)
+    parts = sizes[sizes > 2]
+    return len(parts) >= FEWEST_COMPONENTS and parts.max() < len(labels) / 2 < parts.sum()
+
+
+def _with_period_dummies(model: Model) -> Model:
+    panel, name = model.panel, "\0period"
+    numbers = np.broadcast_to(np.arange(panel.n_periods, dtype=np.int8)[:, None], (panel.n_periods, panel.n_units))
+    dummies = [
+        Column(f"period[{label}]", Call("equal", (Name(name), float(number))))
+        for number, label in enumerate(panel.periods)
+    ]
+    design = replace(model.design, regressors=(*dummies[1:], *model.design.regressors))
+    return Model.with_design(design, replace(panel, variables={**panel.variables, name: Variable(MemoryGrid(numbers))}))

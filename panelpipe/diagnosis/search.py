@@ -1,0 +1,110 @@
+"""Finds the smallest models that the data does not reject.
+
+A model is tested by the joint test of all the effects that it leaves out. That test is valid whenever the model is
+true, so the true model is lost only about as often as the level, however many others are tried. The order is Yang's:
+the joint test, then each effect with all the others allowed for, then the models in between.
+"""
+
+import itertools
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+
+from panelpipe.diagnosis.evidence import Effects, Evidence, Row, without
+from panelpipe.inference.hypotheses import Hypothesis
+
+LEVEL = 0.05
+DECISIVE = 1e-4
+"""Below this p-value, the models inside a rejected one are not tested in turn."""
+LARGEST_DRIFT = 0.25
+"""A shift of this size in a signed root takes a 5% test to 5.7%."""
+
+
+@dataclass
+class Search:
+    evidence: Evidence
+    trials: dict[Effects, Row] = field(default_factory=dict)
+    """The test of each model that was tried."""
+    candidates: list[Effects] = field(default_factory=list)
+    """The smallest models that are not rejected, the best supported first."""
+
+    @property
+    def effects(self) -> Effects:
+        return self.evidence.route.effects
+
+    @property
+    def chosen(self) -> Effects:
+        return self.candidates[0]
+
+    def run(self) -> None:
+        everything = self.effects
+        if self.evidence.route.locally_robust:  # all of these come from one least-squares fit
+            self.evidence.run(_least_squares_hypotheses(everything))
+        self._try([()])
+        if self._rejected(()):
+            self._try(without(everything, [effect]) for effect in everything)
+        for _, same_size in itertools.groupby(models_among(everything)[:-1], key=len):
+            models = [model for model in same_size if not self._inside_rejected(model, DECISIVE)]
+            self._try(models)
+            self.candidates = sorted((m for m in models if not self._rejected(m)), key=self._support, reverse=True)
+            if self.candidates:
+                return
+        self.candidates = [everything]
+
+    def hypothesis(self, tested: str | Effects, model: Effects) -> Hypothesis:
+        """A locally robust test if the model's own effects are small enough for one, and else a conditional test."""
+        return Hypothesis.of(tested, adjusted_for=model) if self.is_local(model) else Hypothesis.of(tested, model)
+
+    def is_local(self, model: Effects) -> bool:
+        """Whether what the Bera-Yoon adjustment neglects is harmless.
+
+        The adjustment is linear in an effect, so it leaves in the signed root a term of the order of the effect
+        squared times the root of the sample size. Any effect is too large in a large enough sample.
+        """
+        if not model or not self.evidence.route.locally_robust:
+            return not model
+        strength = self.evidence[Hypothesis.of(model)]["statistic"]
+        if strength is None:
+            return False
+        largest = max(abs(value) for value in [0.0, *self.one_step_estimates(model).values()])
+        drift = max(largest * math.sqrt(strength), strength / math.sqrt(self.evidence.route.n_observations))
+        return bool(drift <= LARGEST_DRIFT)
+
+    def one_step_estimates(self, model: Effects) -> dict[str, float]:
+        """From least squares, so good only for small effects."""
+        rows = {e: self.evidence[Hypothesis.of(e, adjusted_for=without(model, [e]))] for e in model}
+        return {effect: row["estimate"] for effect, row in rows.items() if row["estimate"] is not None}
+
+    def containing(self, model: Effects) -> list[Row]:
+        """The tests of this model and of larger ones that contain it. To reject any of them is to reject it."""
+        return [row for other, row in self.trials.items() if set(model) <= set(other) and row["p_value"] is not None]
+
+    def _try(self, models: Iterable[Effects]) -> None:
+        new = [model for model in models if model not in self.trials]
+        left_out = {model: without(self.effects, model) for model in new}
+        # The tests of single effects cost nothing more once a model is fitted, and the verdict needs some of them.
+        self.evidence.run(self.hypothesis(tested, m) for m in new for tested in (left_out[m], *left_out[m]))
+        self.trials |= {model: self.evidence[self.hypothesis(left_out[model], model)] for model in new}
+
+    def _rejected(self, model: Effects) -> bool:
+        p_value = self.trials[model]["p_value"]
+        return self._inside_rejected(model, LEVEL) if p_value is None else bool(p_value < LEVEL)
+
+    def _inside_rejected(self, model: Effects, level: float) -> bool:
+        return any(row["p_value"] < level for row in self.containing(model))
+
+    def _support(self, model: Effects) -> float:
+        p_value = self.trials[model]["p_value"]
+        return -1.0 if p_value is None else float(p_value)
+
+
+def models_among(effects: Effects) -> list[Effects]:
+    """Every model, from the empty one to the full one."""
+    return [model for size in range(len(effects) + 1) for model in itertools.combinations(effects, size)]
+
+
+def _least_squares_hypotheses(effects: Effects) -> Iterator[Hypothesis]:
+    for model in models_among(effects)[:-1]:
+        left_out = without(effects, model)
+        yield Hypothesis.of(left_out)
+        yield from (Hypothesis.of(tested, adjusted_for=model) for tested in (left_out, *left_out))
