@@ -129,7 +129,9 @@ def run_tests(
     inputs = check_options({key: value for key, value in options.items() if key in InputOptions.__annotations__})
     parsed, selection = parse_formula(formula), selection_of(options)
     panel = load_panel(data, weights, columns_needed(parsed, settings), inputs)
-    return results_on(panel, family, parsed, selection, settings, options.get("bootstrap"), options.get("seed"), exhibits)
+    return results_on(
+        panel, family, parsed, selection, settings, options.get("bootstrap"), options.get("seed"), exhibits
+    )
 
 
 def selection_of(options: Mapping[str, Any]) -> Selection:
