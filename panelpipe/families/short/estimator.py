@@ -1,0 +1,179 @@
+"""The M-estimator under a null: the root of (2.12) that lies uphill of the conditional QML estimate."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from panelpipe.data.arrays import Array
+from panelpipe.engine.inverses import Inverses
+from panelpipe.engine.structure import structure
+from panelpipe.families.short import probed
+from panelpipe.families.short.adjustment import Adjustment, Correction, Expansion
+from panelpipe.families.short.effects import ERROR, LAG, SPACETIME
+from panelpipe.families.short.nulls import Null
+from panelpipe.families.short.regression import Regression
+from panelpipe.families.short.sample import Sample
+
+# Lengths are in units of the effects, each times the spectral radius of its weights.
+LONGEST_STEP = 0.1
+"""Beyond the right root the adjusted likelihood falls and then rises for ever, so a long step can miss the peak."""
+LONGEST_START_STEP = 0.3
+FARTHEST = 2.0
+"""How far from its start a root is sought. The bias of the start is well under one."""
+ARRIVED, NEARLY_ARRIVED = 1e-8, 1e-5
+FLAT = 1e-9
+MOST_STEPS = 100
+MOST_ROUNDS = 12
+SETTLED = {True: 1e-7, False: 1e-4}
+"""The move after which the traces are not probed again, by whether probes are exact."""
+
+
+@dataclass(frozen=True)
+class Root:
+    null: Null
+    found: Array
+    """By replication. Where there is no root, the effects are zero, so that later steps can run."""
+    regression: Regression
+    adjustment: Expansion
+    errors: Expansion | None
+    """Draws of the error in the adjustment."""
+
+    @classmethod
+    def of(cls, sample: Sample, inverses: Inverses, null: Null) -> Self:
+        adjustment, count = Adjustment.of(sample, inverses, null), len(sample.factor)
+        effects, found = np.zeros((count, 4)), np.ones(count, dtype=bool)
+        if null.moving.any():
+            search, everyone = _Search.of(sample, null), np.arange(count)
+            effects, found, _ = search.climb(adjustment, search.start(adjustment.conditional()), everyone)
+            if sample.matrices[LAG] is not sample.matrices[SPACETIME] and null.moving[[LAG, SPACETIME]].any():
+                adjustment, effects, found = search.corrected(inverses, adjustment, effects, found)
+            effects = np.where(found[:, None], effects, 0.0)
+        regression = Regression.at(sample, null, effects)
+        return cls(null, found, regression, adjustment.at(effects), adjustment.errors(effects))
+
+    @property
+    def effects(self) -> Array:
+        return self.regression.effects
+
+    @property
+    def score(self) -> Array:
+        """(2.12)"""
+        return np.asarray(self.regression.score - self.adjustment.gradient)
+
+    @property
+    def jacobian(self) -> Array:
+        return np.asarray(self.regression.jacobian + self.adjustment.hessian)
+
+    def sensitivity(self) -> Array:
+        """(replication, effect, effect): how the estimates answer a change in the scores."""
+        basis = self.null.basis
+        curvature = np.where(self.found[:, None, None], basis.T @ self.jacobian @ basis, np.eye(basis.shape[1]))
+        return np.asarray(basis @ np.linalg.inv(curvature) @ basis.T)
+
+
+@dataclass(frozen=True)
+class _Search:
+    sample: Sample
+    null: Null
+    radii: Array
+    basis: Array
+    """The null's, made orthonormal in the units of length."""
+
+    @classmethod
+    def of(cls, sample: Sample, null: Null) -> Self:
+        radii = np.ones(4)
+        for effect, matrix in sample.matrices.items():
+            if null.moving[effect]:
+                kind = structure(sample.engine, matrix)
+                radii[effect] = max(kind.highest, -kind.lowest)
+        triangle = np.linalg.qr(radii[:, None] * null.basis, mode="r")
+        return cls(sample, null, radii, null.basis @ np.linalg.inv(triangle))
+
+    def start(self, likelihood: Adjustment) -> Array:
+        """The conditional QML estimate. A spatial lag and a spatial error can trade places, which makes two peaks."""
+        everyone, guesses = np.arange(len(self.sample.factor)), [np.zeros(4)]
+        if self.null.moving[[LAG, ERROR]].all():
+            opposed = self.basis @ self.basis.T @ (self.radii * (np.eye(4)[LAG] - np.eye(4)[ERROR]) / 2)
+            guesses += [opposed, -opposed]
+        starts = (np.tile(guess, (len(everyone), 1)) for guess in guesses)
+        peaks = [self.climb(likelihood, start, everyone, LONGEST_START_STEP, np.inf) for start in starts]
+        effects, _, heights = (np.array(part) for part in zip(*peaks, strict=True))
+        return np.asarray(effects[np.argmax(np.nan_to_num(heights, nan=-np.inf), axis=0), everyone])
+
+    def climb(
+        self,
+        adjustment: Adjustment,
+        start: Array,
+        chosen: Array,
+        longest: float = LONGEST_STEP,
+        farthest: float = FARTHEST,
+    ) -> tuple[Array, Array, Array]:
+        """Newton's method, always uphill. Gives the effects, whether they are at a peak, and the height there.
+
+        `optimise.maximise` would serve, but it takes longer steps and works on every replication until the last stops.
+        """
+        effects, found, caution = start.copy(), np.zeros(len(start), dtype=bool), np.ones(len(start))
+        height, slope, curvature = self._likelihood(adjustment, effects, chosen)
+        active = np.flatnonzero(np.isfinite(height))
+        for _ in range(MOST_STEPS):
+            sizes, axes = np.linalg.eigh(curvature[active])
+            step = (axes @ (axes.mT @ slope[active, :, None] / np.maximum(np.abs(sizes), FLAT)[..., None]))[..., 0]
+            length = np.linalg.norm(step, axis=-1)
+            trial = effects[active] + step @ self.basis.T * (caution[active] / np.maximum(length / longest, 1))[:, None]
+            arrived = length < ARRIVED
+            effects[active[arrived]], found[active[arrived]] = trial[arrived], sizes[arrived, 0] > FLAT
+            going = ~arrived & (self._distance(trial, start[active]) < farthest) & (caution[active] > ARRIVED)
+            active, trial, length = active[going], trial[going], length[going]
+            if not len(active):
+                break
+            tried = self._likelihood(adjustment, trial, chosen[active])
+            better = np.isfinite(tried[0]) & ((tried[0] >= height[active]) | (length < NEARLY_ARRIVED))
+            for kept, new in zip((effects, height, slope, curvature), (trial, *tried), strict=True):
+                kept[active[better]] = new[better]
+            caution[active] = np.where(better, np.minimum(2 * caution[active], 1.0), caution[active] / 2)
+        return effects, found, height
+
+    def corrected(
+        self, inverses: Inverses, nodes: Adjustment, effects: Array, found: Array
+    ) -> tuple[Adjustment, Array, Array]:
+        """When W1 and W2 differ: probe the true traces at the root, correct the nodes by them, and climb again."""
+        sample, correction = self.sample, Correction.none(len(effects))
+        adjustment, everyone = replace(nodes, correction=correction), np.arange(len(effects))
+        start = self.start(nodes.conditional())
+        # Where the nodes alone give no root, the true traces still may.
+        effects, active = np.where(found[:, None], effects, start), everyone
+        lags = np.arange(4) != ERROR
+        for _ in range(MOST_ROUNDS):
+            lazy = [probed.lag_derivatives(sample, inverses, point) for point in effects[active]]
+            measured = sample.engine.compute(*lazy, label="Traces")
+            rows = np.array([estimate.value for estimate in measured])
+            errors = np.stack([estimate.perturbed() for estimate in measured], axis=1) - rows
+            expected = nodes.at(effects[active])
+            correction.centre[active] = effects[active]
+            correction.gradient[active] = rows[:, 4] - expected.gradient * lags
+            correction.hessian[active] = rows[:, :4] - expected.hessian * np.outer(lags, lags)
+            correction.gradient_errors[:, active] = errors[:, :, 4]
+            correction.hessian_errors[:, active] = errors[:, :, :4]
+
+            effects[active], found[active], _ = self.climb(adjustment, effects[active], active)
+            moved = self._distance(effects[active], correction.centre[active])
+            active = active[found[active] & (moved > SETTLED[measured[0].errors is None])]
+            if not len(active):
+                break
+        found[active] = False
+        return adjustment, effects, found
+
+    def _likelihood(self, adjustment: Adjustment, effects: Array, chosen: Array) -> tuple[Array, Array, Array]:
+        """Per observation: its value, its gradient and minus its Hessian along the basis. NaN where it has none."""
+        allowed, n_free = adjustment.allows(effects), self.sample.n_free
+        effects = np.where(allowed[:, None], effects, 0.0)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            fit, traces = Regression.at(self.sample, self.null, effects, chosen), adjustment.at(effects, chosen)
+            height = -np.log(fit.variance) / 2 - traces.value / n_free
+        slope = (fit.score - traces.gradient) @ self.basis / n_free
+        curvature = self.basis.T @ (fit.jacobian + traces.hessian) @ self.basis / n_free
+        return np.where(allowed & np.isfinite(curvature.sum(axis=(1, 2))), height, np.nan), slope, curvature
+
+    def _distance(self, first: Array, second: Array) -> Array:
+        return np.asarray(np.linalg.norm((first - second) * self.radii, axis=-1))

@@ -1,0 +1,106 @@
+"""Traces and diagonals of the matrices M_rj and of their products, by the engine's probes."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Self
+
+import numpy as np
+
+from panelpipe.data.arrays import Array
+from panelpipe.data.chunks import blocks
+from panelpipe.data.panel import Matrix
+from panelpipe.engine.graph import Lazy
+from panelpipe.engine.inverses import Inverses
+from panelpipe.engine.operators import Operator
+from panelpipe.engine.probes import Estimate
+from panelpipe.families.short.effects import ERROR, Periods, Terms
+from panelpipe.families.short.responses import Responses
+from panelpipe.families.short.sample import Sample
+
+HELD_VALUES = 2**23
+"""Values that the products of all the terms may take up in a task, unless the fewest vectors need more."""
+FEWEST_VECTORS = 4
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What a task needs, besides the operators, to apply the terms of one replication."""
+
+    places: tuple[int, ...]
+    periods: Periods
+    terms: Terms
+    effects: Array
+
+    @classmethod
+    def of(cls, sample: Sample, effects: Array) -> Self:
+        places = tuple(distinct(sample).index(matrix) for matrix in sample.matrices.values())
+        return cls(places, sample.periods, sample.terms, effects)
+
+    def responses(self, operators: list[Operator]) -> Responses:
+        return Responses(operators, self.places, self.terms, self.effects)
+
+
+def distinct(sample: Sample) -> list[Matrix]:
+    return list(dict.fromkeys(sample.matrices.values()))
+
+
+def lag_derivatives(sample: Sample, inverses: Inverses, effects: Array) -> Lazy:
+    """An `Estimate` of shape (5, effect): the adjustment's Hessian and then its gradient, in the three lags only."""
+    lags = np.arange(4) != ERROR
+    traces, _ = inverses.probe(distinct(sample), partial(_kernel, Setting.of(sample, effects * lags), None))
+    return sample.engine.graph.task(_as_rows, traces, np.outer(np.append(lags, True), lags))
+
+
+def between_units(sample: Sample, inverses: Inverses, effects: Array, spreads: Lazy) -> tuple[Lazy, Lazy]:
+    """Σ_{i≠j} u_i u_j tr(A_r[ij] A_q[ji]) as an `Estimate`, and the (effect, unit) traces of A_r[ii]."""
+    kernel = sample.engine.graph.task(partial, _kernel, Setting.of(sample, effects), spreads)
+    traces, own = inverses.probe(distinct(sample), kernel)
+    return sample.engine.graph.task(_pair_sums, traces), own
+
+
+def _kernel(
+    setting: Setting, spreads: Array | None, operators: list[Operator]
+) -> Callable[[Array], tuple[Array, Array | None]]:
+    responses, periods, terms = setting.responses(operators), setting.periods, setting.terms
+    between = terms.between(periods.chained_traces if spreads is None else periods.paired_traces).reshape(16, -1)
+    centring = terms.loadings @ periods.traces
+
+    def narrow(vectors: Array) -> tuple[Array, Array]:
+        n_units, width = vectors.shape
+        images, products = np.empty((width, len(terms), n_units)), np.empty((len(terms), len(terms), width))
+        for term, image in responses.forward(vectors):
+            images[:, term] = image.T
+        own = (centring.T @ images).transpose(1, 2, 0)
+        weighted = vectors
+        if spreads is not None:
+            images *= np.where(vectors.T == 0, spreads, 0.0)[:, None]  # a unit is no pair with itself
+            weighted = vectors * spreads[:, None]
+        for term, image in responses.backward(weighted):
+            products[term] = (images @ np.ascontiguousarray(image.T)[..., None])[..., 0].T
+        return np.vstack([between @ products.reshape(-1, width), np.einsum("rij,ij->rj", own, vectors)]), own
+
+    def apply(vectors: Array) -> tuple[Array, Array | None]:
+        width = max(HELD_VALUES // (len(terms) * len(vectors) * FEWEST_VECTORS), 1) * FEWEST_VECTORS
+        parts = [narrow(np.ascontiguousarray(vectors[:, some])) for some in blocks(vectors.shape[1], width)]
+        traces, own = parts[0] if len(parts) == 1 else (np.concatenate(p, axis=-1) for p in zip(*parts, strict=True))
+        return traces, None if spreads is None else own
+
+    return apply
+
+
+def _as_rows(traces: Estimate, kept: Array | float = 1.0) -> Estimate:
+    def arranged(values: Array) -> Array:
+        rows = values.reshape(*values.shape[:-1], 5, 4) * kept
+        rows[..., :4, :] = (rows[..., :4, :] + rows[..., :4, :].mT) / 2
+        return rows
+
+    return Estimate(arranged(traces.value), None if traces.errors is None else arranged(traces.errors))
+
+
+def _pair_sums(traces: Estimate) -> Estimate:
+    rows = _as_rows(traces)
+    if rows.errors is None:
+        return Estimate(rows.value[:4])
+    # Pairs within one probe are left out, and blur the diagonals. Both are of the size of the traces' squared error.
+    return Estimate(rows.value[:4], rows.errors[:, :4] + rows.errors[:, 4:] * rows.errors[:, 4:].mT)

@@ -1,0 +1,94 @@
+"""One pass over the panel: the within-unit cross products from which every estimate follows."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from panelpipe.data.arrays import Array
+from panelpipe.data.panel import Matrix
+from panelpipe.engine.factors import stacked
+from panelpipe.engine.moments import moments
+from panelpipe.engine.series import ByPeriod, Earlier, Lag, Series
+from panelpipe.engine.tiles import Engine
+from panelpipe.families.model import Model, screen
+from panelpipe.families.short.effects import LAG, SPACETIME, Periods, Terms
+
+SERIES_PER_SLOPE = 12
+"""About how many arrays of a tile's size the dearest pass holds for each slope."""
+
+
+@dataclass(frozen=True)
+class Sample:
+    engine: Engine
+    matrices: dict[int, Matrix]
+    """By effect."""
+    names: tuple[str, ...]
+    """Of the slopes: any period dummies, then the regressors."""
+    n_dummies: int
+    notes: list[str]
+    shape: tuple[int, ...]
+    """The caller's replication axes."""
+    series: list[Series]
+    factor: Array
+    """(replication, row, series), with the cross products of the series after unit means are removed."""
+    plain: Array
+    """The places among the series of the columns: the slopes' regressors, y(t-1), W1 y(t), W2 y(t-1) and y(t)."""
+    lagged: Array
+    """The places of W3 times each column."""
+
+    @classmethod
+    def read(cls, model: Model, matrices: dict[int, Matrix], period_effects: bool) -> Self:
+        panel, outcome, candidates = model.panel, model.design.response, model.design.regressors
+        dummies = [ByPeriod(values) for values in np.eye(panel.n_periods)[2:] if period_effects]
+        engine = Engine(panel, n_series=SERIES_PER_SLOPE * (len(dummies) + len(candidates) + 3))
+        lags = [Earlier(outcome), Lag(matrices[LAG], outcome), Earlier(Lag(matrices[SPACETIME], outcome))]
+
+        def with_lags(columns: list[Series]) -> list[Series]:
+            error = model.matrix("error")  # W3 goes inside Earlier, so that equal series have equal recipes
+            return columns + [
+                Earlier(Lag(error, c.inner)) if isinstance(c, Earlier) else Lag(error, c) for c in columns
+            ]
+
+        found = moments(engine, with_lags([*dummies, *candidates, *lags, outcome]), first_period=1)
+        regression = found.of([*candidates, outcome])
+        rows, effects = regression.interaction, "the unit and period effects"
+        if not period_effects:
+            rows, effects = stacked([rows, regression.between_periods]), "the unit effects"
+        n_free = (panel.n_units - period_effects) * (panel.n_periods - 2)
+        regressors, notes = screen(candidates, rows, regression.norms, n_free, effects)
+
+        columns = with_lags([*dummies, *regressors, *lags, outcome])
+        series = list(dict.fromkeys(columns))
+        kept = found.of(series)
+        factor = stacked([kept.interaction, kept.between_periods])
+        plain, lagged = np.split(np.array([series.index(column) for column in columns]), 2)
+        names = [f"period {label}" for label in panel.periods[2:] if period_effects] + [c.name for c in regressors]
+        shape, factor = factor.shape[:-2], factor.reshape(-1, *factor.shape[-2:])
+        return cls(engine, matrices, tuple(names), len(dummies), notes, shape, series, factor, plain, lagged)
+
+    @property
+    def n_units(self) -> int:
+        return self.engine.panel.n_units
+
+    @property
+    def n_slopes(self) -> int:
+        return len(self.names)
+
+    @property
+    def n_free(self) -> int:
+        """N = n(T - 1)"""
+        return self.n_units * (self.periods.count - 1)
+
+    @property
+    def periods(self) -> Periods:
+        return Periods.of(self.engine.panel.n_periods - 1)
+
+    @cached_property
+    def terms(self) -> Terms:
+        return Terms.of(self.periods, shared_weights=self.matrices[LAG] is self.matrices[SPACETIME])
+
+    def shaped(self, values: Array) -> Array:
+        """An array with the caller's replication axes in place of its first."""
+        return values.reshape(self.shape + values.shape[1:])

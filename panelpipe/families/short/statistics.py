@@ -1,0 +1,91 @@
+"""From a root and the variance of its scores to the tests and the standard errors."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from panelpipe.data.arrays import Array
+from panelpipe.engine.probes import N_ERRORS
+from panelpipe.families.precision import approximation_error
+from panelpipe.families.short.effects import EFFECTS
+from panelpipe.families.short.estimator import Root
+from panelpipe.families.short.sample import Sample
+from panelpipe.families.short.variances import Sums
+from panelpipe.inference.outcomes import Fit
+from panelpipe.inference.score import Scores, ScoreTest
+
+TESTED, NUISANCE = "tested", "nuisance"
+
+
+def sandwich_test(sample: Sample, root: Root, sums: Sums, tested: Array, nuisance: Array) -> tuple[ScoreTest, Array]:
+    """The test and its approximation error. `tested` and `nuisance` are (effect, direction)."""
+    names, axes = (TESTED,) * tested.shape[1] + (NUISANCE,) * nuisance.shape[1], np.hstack([tested, nuisance])
+    scores = Scores(names, root.score @ axes, axes.T @ root.jacobian @ axes, axes.T @ sums.variance[:, -4:, -4:] @ axes)
+    if root.errors is None and sums.errors is None:
+        return _tested(sample, scores, None)
+    perturbed = replace(scores, score=np.broadcast_to(scores.score, (N_ERRORS, *scores.score.shape)))
+    if root.errors is not None:
+        jacobian = scores.jacobian + axes.T @ root.errors.hessian @ axes
+        perturbed = replace(perturbed, score=scores.score - root.errors.gradient @ axes, jacobian=jacobian)
+    if sums.errors is not None:
+        perturbed = replace(perturbed, variance=scores.variance + axes.T @ sums.errors[..., -4:, -4:] @ axes)
+    return _tested(sample, scores, perturbed)
+
+
+def printed_test(sample: Sample, root: Root, sums: Sums, tested: Array) -> tuple[ScoreTest, Array]:
+    """(3.15) and (4.8): the tested block of the score, with that block of the inverse of Σ g_i g_i'."""
+    axes = block_diag(np.eye(sums.score.shape[-1] - 4), np.hstack([root.null.basis, tested]))
+    kept = np.arange(axes.shape[1]) >= axes.shape[1] - tested.shape[1]
+    test, error = _outer_product_test(sample, root, sums, axes, kept)
+    return replace(test, estimate=np.full_like(test.statistic, np.nan)), error
+
+
+def whole_test(sample: Sample, root: Root, sums: Sums, n_restrictions: int) -> tuple[ScoreTest, Array]:
+    """(3.12) and (4.6): the whole score, with as many degrees of freedom as restrictions."""
+    size = sums.score.shape[-1]
+    test, error = _outer_product_test(sample, root, sums, np.eye(size), np.ones(size, dtype=bool))
+    df = np.maximum(test.df - (size - n_restrictions), 0)
+    return replace(test, statistic=np.where(df > 0, test.statistic, np.nan), df=df), error
+
+
+def estimates(sample: Sample, root: Root, sums: Sums | None) -> Fit:
+    """With standard errors when there is a sandwich variance."""
+    fit, moving, n_slopes = root.regression, root.null.moving, sample.n_slopes
+    values = np.hstack([fit.slopes, fit.effects[:, moving], fit.variance[:, None]])
+    errors = np.full_like(values, np.nan)
+    if sums is not None:
+        # How each estimate answers the scores of the slopes, the variance and the effects.
+        picks = np.eye(n_slopes + 5)
+        effects = root.sensitivity() @ (picks[-4:] - fit.pull.mT @ picks[:n_slopes])
+        slopes = fit.to_slopes @ (picks[:n_slopes] - (fit.explained + fit.pull) @ effects)
+        variance = (picks[n_slopes] - 2 * fit.score[:, None] @ effects) * fit.variance[:, None, None] / sample.n_free
+        influence = np.concatenate([slopes, effects[:, moving], variance], axis=1)
+        squares = ((influence @ sums.variance) * influence).sum(axis=-1)
+        errors = np.sqrt(np.where(squares > 0, squares, np.nan))
+    names = (*sample.names, *(effect for effect, kept in zip(EFFECTS, moving, strict=True) if kept), "variance")
+    values, errors = (sample.shaped(np.where(root.found[:, None], part, np.nan)) for part in (values, errors))
+    return Fit(root.null.estimated, "M-estimation", names, values, errors)
+
+
+def _outer_product_test(sample: Sample, root: Root, sums: Sums, axes: Array, kept: Array) -> tuple[ScoreTest, Array]:
+    variance = axes.T @ sums.variance @ axes
+    scores = Scores(tuple(TESTED if k else NUISANCE for k in kept), sums.score @ axes * kept, variance, variance)
+    if root.errors is None:
+        return _tested(sample, scores, None)
+    # The g_i are exact, but an error in the traces moved the estimates at which they were taken.
+    moved = (root.jacobian @ root.sensitivity() @ root.errors.gradient[..., None])[..., 0]
+    return _tested(sample, scores, replace(scores, score=scores.score + moved @ axes[-4:] * kept))
+
+
+def _tested(sample: Sample, scores: Scores, perturbed: Scores | None) -> tuple[ScoreTest, Array]:
+    test = scores.test([TESTED], [NUISANCE])
+    error = np.full_like(test.statistic, np.nan)
+    if perturbed is not None:
+        jacobian, variance = (
+            np.broadcast_to(matrix, (N_ERRORS, *scores.variance.shape))
+            for matrix in (perturbed.jacobian, perturbed.variance)
+        )
+        perturbed = replace(perturbed, jacobian=jacobian, variance=variance)
+        error = approximation_error(scores, perturbed, [TESTED], [NUISANCE])
+    return ScoreTest(**{name: sample.shaped(values) for name, values in vars(test).items()}), sample.shaped(error)
