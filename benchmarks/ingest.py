@@ -66,9 +66,9 @@ def measure(table, store, n_units, kind):
     from panelpipe.weights.weights import Weights
 
     weights = Weights(rook_lattice(n_units), label(np.arange(n_units), kind))
-    start = time.perf_counter()
+    start, busy = time.perf_counter(), time.process_time()
     ingest(table, store, weights=weights, unit="id", time="year")
-    seconds = time.perf_counter() - start
+    seconds, busy = time.perf_counter() - start, time.process_time() - busy
     status = Path("/proc/self/status")
     if status.exists():  # getrusage would count the parent's peak too
         peak = int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024
@@ -84,7 +84,7 @@ def measure(table, store, n_units, kind):
     for periods, block in tiles:
         expected = value(units[block], np.arange(panel.n_periods)[periods, None], 0)
         assert np.array_equal(panel.variables["x0"].values.cut(periods, block).read(), expected)
-    print(json.dumps([seconds, peak / 1e9, n_bytes / reading / 1e9]))
+    print(json.dumps([seconds, busy, peak / 1e9, n_bytes / reading / 1e9]))
 
 
 def main():
@@ -99,16 +99,15 @@ def main():
     if given.measure:
         table, store, n_units, kind = given.measure
         return measure(table, store, int(n_units), kind)
-    print("format   ids      million rows  seconds  seconds/million  peak GB  read GB/s")
+    print("format   ids      million rows  seconds  CPU seconds  peak GB  read GB/s")
     for ending, kind, millions in itertools.product(given.format, given.ids, given.rows):
         n_units = int(millions * 1e6) // given.periods
         with tempfile.TemporaryDirectory() as folder:
             table = Path(folder) / f"table.{ending}"
             write_table(table, n_units, given.periods, given.variables, kind)
             command = [sys.executable, __file__, "--measure", table, f"{folder}/store", str(n_units), kind]
-            seconds, peak, speed = json.loads(subprocess.check_output(command))
-        per_million = seconds / millions
-        print(f"{ending:9}{kind:9}{millions:12g}{seconds:9.1f}{per_million:17.2f}{peak:9.2f}{speed:11.1f}", flush=True)
+            seconds, busy, peak, speed = json.loads(subprocess.check_output(command))
+        print(f"{ending:9}{kind:9}{millions:12g}{seconds:9.1f}{busy:13.1f}{peak:9.2f}{speed:11.1f}", flush=True)
 
 
 if __name__ == "__main__":

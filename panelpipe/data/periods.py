@@ -109,7 +109,7 @@ def _compact_dates(texts: list[str]) -> list[int] | None:
     year = r"((?:1[6-9]|2[01])\d\d)"
     if found := _match_all(year + r"(0[1-9]|1[0-2])(\d\d)", texts):
         return _calendar_steps([_moment(int(m[1]), int(m[2]), int(m[3])) for m in found])
-    for pattern, per_year in ((r"0?([1-4])", 4), (r"\.?(0[1-9]|1[0-2])", 12), (r"\.([1-4])", 4)):
+    for pattern, per_year in ((r"([1-4])", 4), (r"\.?(0[1-9]|1[0-2])", 12), (r"\.([1-4])", 4)):
         found = _match_all(year + pattern, texts)
         if found and max(int(m[2]) for m in found) >= (4 if per_year == 4 else 1):
             return [int(m[1]) * per_year + int(m[2]) for m in found]
@@ -118,7 +118,10 @@ def _compact_dates(texts: list[str]) -> list[int] | None:
 
 def _numbers(texts: list[str]) -> list[int] | None:
     if found := _match_all(r"([+-]?\d{1,30})(\.0*)?", texts):
-        return [int(m[1]) for m in found]
+        numbers = [int(m[1]) for m in found]
+        return _serial_months(numbers) or numbers
+    if _match_all(r"[12][ ,.']\d{3}", texts) and len({text[1] for text in texts}) == 1:
+        return [int(text[0] + text[2:]) for text in texts]  # years with a thousands separator
     if not _match_all(r"[+-]?\d{0,15}([.,]\d+)?(?<=\d)", texts):
         return None
     values = [float(text.replace(",", ".")) for text in texts]
@@ -131,6 +134,14 @@ def _numbers(texts: list[str]) -> list[int] | None:
         months = [12 * int(text[:4]) + int(text[5:]) for text in texts]
         return months if any(text[5:] == "10" for text in texts) else None
     return [round(value * 10**9) for value in values]
+
+
+def _serial_months(numbers: list[int]) -> list[int] | None:
+    """A spreadsheet's day numbers, if they are a month or more apart and that is all that makes them uneven."""
+    spacing = np.diff(sorted(set(numbers)))
+    if len(set(spacing)) < 2 or spacing.min() < 28 or not 10_000 < min(numbers) < max(numbers) < 80_000:
+        return None
+    return _calendar_steps([datetime.datetime(1899, 12, 30) + datetime.timedelta(number) for number in numbers])
 
 
 def _year_spans(texts: list[str]) -> list[int] | None:

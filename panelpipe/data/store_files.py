@@ -19,7 +19,7 @@ def read(url: str, start: int = 0, stop: int | None = None) -> bytes | None:
     try:
         if is_remote(url):
             system, path = filesystem(url)
-            return bytes(system.cat_file(path, start, stop) if stop else system.cat_file(path))
+            return bytes(system.cat_file(path, start=start, end=stop) if stop else system.cat_file(path))
         with open(url, "rb") as file:
             file.seek(start)
             return file.read(-1 if stop is None else stop - start)

@@ -120,7 +120,7 @@ def table_of_rows(
         # A longer row than usual has a stray delimiter even when its surplus is blank, for then its cells have moved.
         if len(row) < named or len(row) > max(width, usual) or (len(row) > width and filled(row[width:])):
             raise InputError(
-                f"Row {number} of {name} has {len(row)} cells, but the header has {width}. Look for a stray delimiter "
+                f"Row {number} of {name} has {len(row)} cell(s), but the header has {width}. Look for a stray delimiter "
                 "or quote there, or give --delimiter or --header-row."
             )
     data = [row if len(row) == width else (row + [""] * width)[:width] for row in body.values()]

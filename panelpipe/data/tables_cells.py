@@ -6,7 +6,9 @@ merges, and `decide` turns the total into a `Reading` that every batch is conver
 
 import datetime
 import numbers
+import unicodedata
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -87,8 +89,9 @@ class Reading:
 
     def convert(self, cells: Any) -> NDArray[Any]:
         if self.levels is not None:
-            codes = pc.index_in(as_text(cells), pa.array(self.levels, pa.string()))
-            return np.asarray(codes.fill_null(-1), dtype=np.int32)
+            coded = as_text(cells).dictionary_encode()
+            codes = pc.index_in(pa.array(_composed(coded.dictionary), pa.string()), pa.array(self.levels, pa.string()))
+            return np.asarray(codes.take(coded.indices).fill_null(-1), dtype=np.int32)
         if pa.types.is_decimal(cells.type):
             values = _floats(cells.cast(pa.string()))
         elif _is_numeric(cells.type):
@@ -145,6 +148,8 @@ def decide(evidence: Evidence, name: str, options: Any, usual_decimal: str | Non
     if evidence.categorical or _is_mostly_text(evidence):
         if evidence.levels is None:
             raise InputError(f"Column {name!r} holds more than {MOST_LEVELS:,} different texts, too many categories.")
+        if not evidence.categorical:
+            _check_spellings(evidence.levels, name)
         if evidence.all_levels:
             return replace(reading, levels=tuple(sorted(evidence.levels)))
     if evidence.categorical:
@@ -214,10 +219,11 @@ def cell_text(cell: Any) -> str:
 
 def from_objects(cells: Sequence[Any]) -> Any:
     """A column of Python objects, as a spreadsheet or an object column holds them."""
-    try:
-        return pa.array([None if isinstance(cell, str) and not cell else cell for cell in cells], from_pandas=True)
-    except (pa.ArrowException, OverflowError, TypeError, ValueError):
-        pass
+    cells = [None if isinstance(cell, str) and not cell else cell for cell in cells]
+    kinds = set(map(type, cells)) - {type(None)}
+    if len(kinds) == 1 or kinds <= {int, float}:  # among dates, Arrow would take a number for one
+        with suppress(pa.ArrowException, OverflowError, TypeError, ValueError):
+            return pa.array(cells, from_pandas=True)
     texts = [cell_text(cell) for cell in cells]
     # A true float among text takes a fourth decimal, so that its point cannot pass for a thousands separator.
     padded = (t + "0" if isinstance(c, float) and t[-4:-3] == "." else t for c, t in zip(cells, texts, strict=True))
@@ -225,13 +231,24 @@ def from_objects(cells: Sequence[Any]) -> Any:
 
 
 def _is_mostly_text(evidence: Evidence) -> bool:
-    """By cells and by distinct cells, so that figures of which most are withheld, as (D), are not taken for categories."""
+    """By cells and by distinct cells, so that figures that are mostly withheld, as (D), do not pass for categories."""
     if evidence.n_others <= evidence.n_numbers:
         return False
     if not (evidence.n_numbers and evidence.levels):
         return True
     distinct = examine(pa.array(evidence.levels, pa.string()))
     return distinct.n_others >= distinct.n_numbers
+
+
+def _check_spellings(levels: frozenset[str], name: str) -> None:
+    spellings: dict[str, str] = {}
+    for level in sorted(levels):
+        key = " ".join(unicodedata.normalize("NFKC", level).casefold().split()).rstrip(".")
+        if (other := spellings.setdefault(key, level)) != level:
+            raise InputError(
+                f"Column {name!r} holds both {other!r} and {level!r}. Write one category in one way or, if they are "
+                f"two, give --categorical {name!r}."
+            )
 
 
 def _is_numeric(kind: Any) -> bool:
@@ -294,7 +311,12 @@ def _count_marks(text: Any, marks: Sequence[str]) -> int:
 
 def _levels(text: Any, missing: Sequence[str]) -> frozenset[str] | None:
     distinct = text.unique().drop_null()
-    return frozenset(distinct.to_pylist()).difference(missing) if len(distinct) <= MOST_LEVELS else None
+    return frozenset(_composed(distinct)).difference(missing) if len(distinct) <= MOST_LEVELS else None
+
+
+def _composed(text: Any) -> list[str]:
+    """An accented letter has two encodings, which look alike and mean the same."""
+    return [unicodedata.normalize("NFC", cell) for cell in text.to_pylist()]
 
 
 def _first(cells: Any, where: Any) -> str | None:

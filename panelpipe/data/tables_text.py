@@ -33,6 +33,7 @@ from panelpipe.errors import InputError
 SMALL_BYTES = 2**21
 """A file within this is parsed in Python, which forgives more. Of a larger one, this much settles the layout."""
 BLOCK_BYTES = 2**25
+MOST_ODD_BYTES = 2**28
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -58,9 +59,15 @@ def open_text(url: str, name: str, options: TableOptions, header: bool, expected
         raise InputError(f"--delimiter takes one character, 'tab' or 'space', not {delimiter!r}.")
     sample = list(islice(_rows(text, delimiter), SAMPLE_ROWS))
     start = find_header(sample, name, options, expected)
-    if not whole and len(sample) > start + 1 and _needs_python(text, delimiter, sample[start:-1]):
+    if not whole and (oddity := _oddity(text, delimiter, sample[start:-1], b"" if packing else _tail(url))):
         with files.open_file(url, packing) as file:
-            text, _, notes = decode(file.read(), name, options.get("encoding"))
+            content = file.read(MOST_ODD_BYTES + 1)
+        if len(content) > MOST_ODD_BYTES:
+            raise InputError(
+                f"{name} has {oddity}, which is read in files of up to {MOST_ODD_BYTES >> 20} MB. "
+                "Save it as plain CSV or as Parquet."
+            )
+        text, _, notes = decode(content, name, options.get("encoding"))
         text, whole = text[declared.end() :] if declared else text, True
     if whole:
         _check_quotes(text, delimiter, name)
@@ -93,6 +100,8 @@ def decode(raw: bytes, name: str, encoding: str | None, *, whole: bool = True) -
         except LookupError:
             raise InputError(f"--encoding {candidate!r} is unknown. Examples are utf-8, cp1250 and gbk.") from None
         except UnicodeError:
+            if not stated and candidate == "utf-8":
+                _check_not_utf8(raw, name)
             continue
         if "\0" in text:
             raise InputError(f"{name} is not a table in a format that panelpipe reads, or it is damaged.")
@@ -100,6 +109,15 @@ def decode(raw: bytes, name: str, encoding: str | None, *, whole: bool = True) -
         notes = [f"{name} is not UTF-8 and was read as {candidate}; --encoding names another."] if guessed else []
         return text.lstrip("\ufeff").rstrip("\x1a"), candidate, notes
     raise InputError(f"{name} is not valid {stated}. Give its encoding with --encoding.")
+
+
+def _check_not_utf8(raw: bytes, name: str) -> None:
+    """UTF-8 with a stray byte must not be read in a code page, which would garble every other accent."""
+    text = raw.decode(errors="replace")
+    stray = text.count("\ufffd")
+    if len(text) - len(text.encode("ascii", errors="ignore")) >= 2 * stray:
+        line = text.count("\n", 0, text.index("\ufffd")) + 1
+        raise InputError(f"Line {line} of {name} is not UTF-8, though other text is. Correct it, or give --encoding.")
 
 
 def _rows(text: str, delimiter: str) -> Iterator[list[str]]:
@@ -135,9 +153,22 @@ def _find_delimiter(text: str) -> str:
     return max(",\t;|", key=text[:10_000].count)
 
 
-def _needs_python(text: str, delimiter: str, rows: list[list[str]]) -> bool:
-    ragged = len({len(row) for row in rows if filled(row)}) > 1
-    return delimiter == " " or ragged or f'{delimiter} "' in text[:2000]
+def _oddity(text: str, delimiter: str, rows: list[list[str]], tail: bytes) -> str | None:
+    """What keeps a large file from Arrow's parser, if anything does."""
+    if len({len(row) for row in rows if filled(row)}) > 1:
+        return "rows of different lengths"
+    if f'{delimiter} "' in text[:2000] or (delimiter == " " and re.search(r"  |\t|^ | \r?$", text, re.MULTILINE)):
+        return "cells padded with spaces"
+    ending = [row for row in _rows(tail.replace(b"\0", b"").decode("latin-1"), delimiter) if filled(row)]
+    if len(ending) > 1 and rows and len(filled(ending[-1])) == 1 < len(rows[0]) and " " in "".join(ending[-1]).strip():
+        return "a footnote"
+    return None
+
+
+def _tail(url: str) -> bytes:
+    with files.open_file(url) as file:
+        file.seek(max(files.size(url) - 4096, 0))
+        return file.read().replace(b'"', b"")
 
 
 def _cut(first: "TextPart", head: bytes, n_bytes: int) -> list[Part]:
@@ -220,7 +251,8 @@ class TextPart:
             )
         except pa.ArrowInvalid as error:
             remedy = "Give its --encoding." if "UTF8" in str(error) else "Look for a stray delimiter or quote there."
-            raise InputError(f"Cannot read {self.name}: {str(error)[:300]}. {remedy}") from None
+            kind = InputError if self.span is None or "UTF8" in str(error) else CutInsideQuotes
+            raise kind(f"Cannot read {self.name}: {str(error)[:300]}. {remedy}") from None
         return {name: table[name].combine_chunks() for name in columns}
 
     def _if_blank(self, row: Any) -> str:

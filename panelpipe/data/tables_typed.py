@@ -41,6 +41,8 @@ def to_arrow(column: Any) -> Any:
     if isinstance(column.dtype, pd.PeriodDtype | pd.IntervalDtype) or str(column.dtype) == "geometry":
         codes, distinct = pd.factorize(column)
         return pa.array([str(cell) for cell in distinct], pa.string()).take(pa.array(codes, mask=codes < 0))
+    if column.dtype == object and pd.api.types.infer_dtype(column).startswith("mixed"):
+        return from_objects(list(column))
     try:
         cells = pa.array(column, from_pandas=column.dtype.kind != "f")
     except (pa.ArrowException, OverflowError, TypeError, ValueError):

@@ -25,6 +25,7 @@ from panelpipe.loading.survey import Keyed, Survey, merge_surveys, merge_with_pl
 from panelpipe.loading.table_cells import PartCells, Plan, RowCells
 
 FAN_IN = 4
+_TOTALS = ("total", "totals", "grand total", "average")
 _ROW_NUMBER = "row number"
 
 
@@ -47,6 +48,8 @@ def table_source(data: Any, asked: Collection[str] | None, options: InputOptions
         raise InputError(f"{table.name} has no rows of data.")
 
     ids = survey.units.ids.to_numpy(zero_copy_only=False)
+    if survey.units.rows[-1] == 1 and str(ids[-1]).casefold().rstrip(":") in _TOTALS:
+        raise InputError(f"The row {ids[-1]!r} of {table.name} looks like a total. Remove it, or give it another id.")
     periods, period_of = _periods(survey.labels, data, names, options)
     readings, refused = {}, {}
     for name, evidence in survey.evidence.items():

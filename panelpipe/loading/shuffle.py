@@ -143,4 +143,6 @@ def _read(target: Target, key: str, start: int = 0, stop: int | None = None) -> 
         content = store_files.read(f"{target.root}/{key}", start, stop)
     if content is None:
         raise store_files.unseen(target.root)
+    if stop is not None and len(content) != stop - start:
+        raise InputError(f"The working file {key} of {target.root} was cut short. Check the free space and try again.")
     return content
