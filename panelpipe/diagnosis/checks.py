@@ -1,9 +1,9 @@
-"""What a static search cannot see for itself: a time lag, and whether units differ at all."""
+"""What a search cannot see for itself: a time lag in a static one, other periods, and whether units differ at all."""
 
 from panelpipe.diagnosis.doubts import STRICT_LEVEL
-from panelpipe.diagnosis.evidence import Evidence
-from panelpipe.diagnosis.route import pooled_route, time_route
-from panelpipe.diagnosis.search import LEVEL
+from panelpipe.diagnosis.evidence import Evidence, without
+from panelpipe.diagnosis.route import pooled_route, short_route, time_route
+from panelpipe.diagnosis.search import LEVEL, rejects
 from panelpipe.diagnosis.sizes import Size
 from panelpipe.diagnosis.verdict import Verdict
 from panelpipe.families.model import Model
@@ -42,6 +42,22 @@ def check_time(verdict: Verdict, model: Model) -> None:
         verdict.remarks.append("The dynamic tests find no dependence over time.")
 
 
+def check_earliest_periods(verdict: Verdict, model: Model) -> None:
+    """When the search saw only the latest periods, test its model on as many of the first."""
+    search = verdict.search
+    n_periods = search.evidence.route.model.panel.n_periods
+    verdict.scope = f" That rests on the latest {n_periods} of {model.panel.n_periods:,} periods."
+    if left_out := without(search.effects, search.chosen):
+        row = Evidence(short_route(model, slice(0, n_periods), ""))[Hypothesis.of(left_out, search.chosen)]
+        where = f"In the first {n_periods} periods the same model"
+        if row["p_value"] is None:
+            verdict.doubts.append(f"{where} cannot be tested. {row['note']}")
+        elif rejects(row, STRICT_LEVEL):
+            verdict.doubts.append(f"{where} is rejected ({p_in_words(row)}), so the dependence may have changed.")
+        else:
+            verdict.remarks.append(f"{where} is not rejected at the 1% level ({p_in_words(row)}).")
+
+
 def check_unit_effects(verdict: Verdict, model: Model) -> None:
     """He and Lin's test for random effects, with the chosen spatial effects estimated."""
     chosen = verdict.search.chosen
@@ -51,8 +67,8 @@ def check_unit_effects(verdict: Verdict, model: Model) -> None:
     verdict.unit_effects = row
     if row["p_value"] is None:
         return
-    if row["p_value"] < LEVEL and row["signed_root"] > 0:
+    if rejects(row) and row["signed_root"] > 0:
         finding = "Units differ in level, so keep unit effects; the test does not say whether fixed or random"
     else:
-        finding = "There is no sign that units differ in level, so a pooled model may do"
+        finding = "A pooled fit shows no differences in level between units, though period effects can hide them"
     verdict.remarks.append(f"{finding} ({row['label']}, {p_in_words(row)}).")

@@ -7,7 +7,7 @@ from panelpipe.api import columns_needed
 from panelpipe.data.design import Column
 from panelpipe.data.formula import Formula, parse_formula
 from panelpipe.data.panel import Panel
-from panelpipe.diagnosis.checks import check_time, check_unit_effects
+from panelpipe.diagnosis.checks import check_earliest_periods, check_time, check_unit_effects
 from panelpipe.diagnosis.doubts import Doubts
 from panelpipe.diagnosis.evidence import Evidence
 from panelpipe.diagnosis.route import Route, choose_route
@@ -51,8 +51,10 @@ def diagnose_panel(panel: Panel, formula: Formula, *, contextual: Names = None, 
     evidence, route = verdict.search.evidence, verdict.search.evidence.route
     if route.family == "static":
         check_time(verdict, model)
+    if route.model.panel.n_periods < panel.n_periods:
+        check_earliest_periods(verdict, model)
     if panel.n_periods > 1 and not {TIME_LAG, SPACETIME_LAG} & set(verdict.effects):
-        check_unit_effects(verdict, model)
+        check_unit_effects(verdict, route.model)
 
     settings = {name: list(value) if isinstance(value, tuple) else value for name, value in route.settings.items()}
     record = {
@@ -69,7 +71,7 @@ def diagnose_panel(panel: Panel, formula: Formula, *, contextual: Names = None, 
         "provenance": {"panelpipe": __version__, **panel.provenance},
     }
     if exhibits:
-        record["exhibits"] = exhibits_of(route.model, route.baseline, *_fitted(verdict.search, verdict.sizes))
+        record["exhibits"] = exhibits_of(model, route.baseline, *_fitted(verdict.search, verdict.sizes))
     return Results(record)
 
 

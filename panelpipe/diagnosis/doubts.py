@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from panelpipe.diagnosis.evidence import Row
-from panelpipe.diagnosis.search import LEVEL, Search, models_among
+from panelpipe.diagnosis.evidence import Row, without
+from panelpipe.diagnosis.search import LEVEL, Search, models_among, rejects
 from panelpipe.diagnosis.sizes import SIZEABLE, Size
 from panelpipe.diagnosis.variances import Variances
 from panelpipe.inference.display import model_in_words, p_in_words
@@ -35,7 +35,7 @@ class Doubts:
     variances: Variances
 
     def all(self) -> list[str]:
-        return [*self._about_rivals(), *self._about_omissions(), *self._about_the_fit()]
+        return [*self._about_rivals(), *self._about_larger_rivals(), *self._about_omissions(), *self._about_the_fit()]
 
     def survives(self, row: Row) -> bool:
         """Whether a rejection stands at the strict level, after all that unequal variances could have added."""
@@ -51,6 +51,10 @@ class Doubts:
     def _about_rivals(self) -> list[str]:
         search, doubts = self.search, []
         for model in models_among(search.effects):
+            if model in search.candidates and model in search.trials and not search.is_tested(model):
+                doubts.append(
+                    f"The model with {model_in_words(model)} cannot be tested. {search.trials[model]['note']}"
+                )
             if model in search.candidates or len(model) > len(search.chosen):
                 continue
             rows = search.containing(model)
@@ -63,24 +67,35 @@ class Doubts:
             doubts.append(f"The model with {model_in_words(model)} is rejected {how} ({p_in_words(best)}).")
         return doubts
 
-    def _about_omissions(self) -> list[str]:
-        left_out = [size for size in self.sizes if size.effect not in self.search.chosen]
-        rivals = {effect for model in self.search.candidates for effect in model}
-        doubts = []
-        for size in (size for size in left_out if size.effect not in rivals):
-            name, p_value = effects_in_words([size.effect], article=True), size.test["p_value"]
-            if p_value is None:
-                doubts.append(f"The test for {name} cannot be computed. {size.test['note']}")
-            elif p_value < LEVEL / len(left_out):
-                doubts.append(f"Taken alone, the test for {name} rejects ({p_in_words(size.test)}).")
-            elif size.effect != CONTEXTUAL and not size.within(SIZEABLE):
-                bound = "any size" if size.reach is None else f"up to {size.reach:.2g} in size"
-                doubts.append(f"The data is too thin to rule out {name} of {bound}.")
+    def _about_larger_rivals(self) -> list[str]:
+        """Models that fit without one of the chosen effects, and lose only by having more parameters."""
+        search, doubts = self.search, []
+        for model, row in search.trials.items():
+            # A spatial error is a spatial lag with contextual effects that cancel it, so that rival always fits.
+            covered = {*model, SPATIAL_ERROR} if {SPATIAL_LAG, CONTEXTUAL} <= set(model) else set(model)
+            rival = len(model) > len(search.chosen) and not set(search.chosen) <= covered
+            if rival and len(search.candidates) == 1 and (row["p_value"] or 0.0) >= LEVEL:
+                doubts.append(f"A larger model, with {model_in_words(model)}, also fits ({p_in_words(row)}).")
         return doubts
+
+    def _about_omissions(self) -> list[str]:
+        search = self.search
+        contested = {effect for model in search.candidates for effect in model}
+        left_out = [size for size in self.sizes if size.effect not in contested]
+        doubts, vague = [], []
+        for size in left_out:
+            marginal = search.trials.get(without(search.effects, [size.effect]), size.test)
+            if rejecting := [row for row in (size.test, marginal) if rejects(row, LEVEL / len(left_out))]:
+                name = effects_in_words([size.effect], article=True)
+                doubts.append(f"Taken alone, the test for {name} rejects ({p_in_words(rejecting[0])}).")
+            elif size.test["p_value"] is None or (size.effect != CONTEXTUAL and not size.within(SIZEABLE)):
+                bound = "" if size.reach is None else f" as large as {size.reach:.2g}"
+                vague.append(effects_in_words([size.effect], article=True) + bound)
+        return doubts + [f"The data cannot rule out {', or '.join(vague)}."] * bool(vague)
 
     def _about_the_fit(self) -> list[str]:
         chosen = self.search.chosen
-        if not chosen or self.search.is_local(chosen):
+        if self.search.is_local(chosen) or (chosen in self.search.trials and not self.search.is_tested(chosen)):
             return []
         note = self.search.evidence.fits.get(chosen, {}).get("note")
         doubts = [f"The model's fit is in doubt. {note}"] if note else []

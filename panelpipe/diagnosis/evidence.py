@@ -25,9 +25,12 @@ class Evidence:
 
     def run(self, hypotheses: Iterable[Hypothesis]) -> None:
         """Tests that are asked for together share their passes over the data."""
-        new = [hypothesis for hypothesis in dict.fromkeys(hypotheses) if hypothesis not in self.rows]
-        for method in dict.fromkeys(map(self._method, new)):
-            self._evaluate(Selection(tuple(h for h in new if self._method(h) == method), (method,)))
+        batches: dict[tuple[Any, ...], list[Hypothesis]] = {}
+        for hypothesis in (h for h in dict.fromkeys(hypotheses) if h not in self.rows):
+            method = self.route.conditional_method if hypothesis.estimated else self.route.plain_method
+            batches.setdefault((method, *self.route.settings_for(hypothesis).items()), []).append(hypothesis)
+        for (method, *_), batch in batches.items():
+            self._evaluate(Selection(tuple(batch), (method,)))
 
     def __getitem__(self, hypothesis: Hypothesis) -> Row:
         self.run([hypothesis])
@@ -39,12 +42,9 @@ class Evidence:
             self._evaluate(_WithFullModel((Hypothesis.of(effects),), (self.route.conditional_method,)))
         return {parameter["name"]: parameter for parameter in self.fits.get(effects, {}).get("parameters", ())}
 
-    def _method(self, hypothesis: Hypothesis) -> str:
-        return self.route.conditional_method if hypothesis.estimated else self.route.plain_method
-
     def _evaluate(self, selection: Selection) -> None:
-        route = self.route
-        record = record_of(evaluator(route.family)(route.model, selection, **route.settings), {}, ())
+        route, settings = self.route, self.route.settings_for(selection.hypotheses[0])
+        record = record_of(evaluator(route.family)(route.model, selection, **settings), {}, ())
         for row in record["tests"]:
             self.rows.setdefault(hypothesis_of(row), {"family": route.family, **row})
         for fit in record["fits"]:

@@ -2,28 +2,35 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
 
-from panelpipe.data.arrays import Array, MemoryGrid
+from panelpipe.data.arrays import MemoryGrid
 from panelpipe.data.design import Column
 from panelpipe.data.expressions import Call, Name
 from panelpipe.data.formula import Formula
 from panelpipe.data.panel import Variable
+from panelpipe.data.window import window
+from panelpipe.engine.groups import components
 from panelpipe.engine.weight_sums import pair_sums
 from panelpipe.errors import InputError
-from panelpipe.families.innovations import Baseline, group_labels
+from panelpipe.families.innovations import Baseline
 from panelpipe.families.model import Model
+from panelpipe.families.network.projection import GroupProjection
 from panelpipe.families.residuals import FEWEST_UNITS
-from panelpipe.inference.hypotheses import CONTEXTUAL, SPACETIME_LAG, SPATIAL_ERROR, SPATIAL_LAG, TIME_LAG
+from panelpipe.families.short.tests import MOST_PERIODS
+from panelpipe.inference.hypotheses import CONTEXTUAL, SPACETIME_LAG, SPATIAL_ERROR, SPATIAL_LAG, TIME_LAG, Hypothesis
 
 SPATIAL = (SPATIAL_ERROR, SPATIAL_LAG)
 FEWEST_SHORT_PERIODS = 4
 FEWEST_COMPONENTS = 5
 """Weights that fall into this many separate parts, none with half of the units, are taken to be groups."""
 MOST_DUMMIES = 60
+SANDWICH_CROSS_SECTION = 200
+"""In a smaller cross-section the sandwich tests lose too much power."""
+_PERIOD = "\0period"
+"""The variable behind period dummies, under a name that no formula can have."""
 
 
 @dataclass(frozen=True)
@@ -37,12 +44,16 @@ class Route:
     conditional_method: str
     reason: str
     settings: Mapping[str, Any] = field(default_factory=dict)
-    locally_robust: bool = True
-    """Whether the family has tests that are adjusted for an effect without estimating it."""
 
     @property
     def baseline(self) -> Baseline:
-        return Baseline.of(self.family, self.settings)
+        found = Baseline.of(self.family, self.settings)
+        return replace(found, period_effects=True) if _PERIOD in self.model.panel.variables else found
+
+    def settings_for(self, hypothesis: Hypothesis) -> Mapping[str, Any]:
+        """The network family fits any contextual terms that it is given, so a test without them is given none."""
+        unwanted = "contextual" in self.settings and CONTEXTUAL not in hypothesis.effects
+        return {**self.settings, "contextual": ()} if unwanted else self.settings
 
     @property
     def n_observations(self) -> int:
@@ -62,10 +73,20 @@ def choose_route(model: Model, formula: Formula, contextual: tuple[str, ...]) ->
     if panel.provenance.get("group") or contextual or _falls_into_groups(model):
         return _network_route(model, contextual or tuple(_as_written(formula, term) for term in formula.terms))
     reason = "One period and no groups: the cross-section tests choose between a spatial lag and a spatial error."
-    return Route(model, "cross-section", SPATIAL, _sandwich_or("qml", model), "qml", reason)
+    plain_method = "sandwich" if panel.n_units >= SANDWICH_CROSS_SECTION else "qml"
+    return Route(model, "cross-section", SPATIAL, plain_method, "qml", reason)
 
 
-def static_route(model: Model, why: str) -> Route:
+def short_route(model: Model, periods: slice, why: str) -> Route:
+    reason = (
+        f"{why}: the short panel tests, with unit and period effects, are the family that sees dependence over time "
+        "and a spatial error together."
+    )
+    model, effects = Model.with_design(model.design, window(model.panel, periods)), (SPACETIME_LAG, *SPATIAL, TIME_LAG)
+    return Route(model, "short", effects, "sandwich", "sandwich", reason, {"fixed_effects": "both"})
+
+
+def _static_route(model: Model, why: str) -> Route:
     """`why` says what rules out the tests that also cover time."""
     fixed_effects, effects = "both", "unit and period effects"
     if _has_uneven_rows(model):  # the likelihood cannot then transform period effects away
@@ -97,17 +118,15 @@ def pooled_route(model: Model) -> Route:
 def _panel_route(model: Model) -> Route:
     panel = model.panel
     if panel.time_gap:
-        return static_route(model, "The periods are not evenly spaced")
+        return _static_route(model, "The periods are not evenly spaced")
     if panel.n_periods < FEWEST_SHORT_PERIODS:
-        return static_route(model, f"With {panel.n_periods} periods a time lag cannot be estimated")
-    if panel.n_units < FEWEST_UNITS or not find_spec("panelpipe.families.short"):
-        return static_route(model, f"With {panel.n_units} units the short panel tests do not keep their size")
-    reason = (
-        f"{panel.n_periods:,} evenly spaced periods: the short panel tests, with unit and period effects, are the "
-        "family that sees dependence over time and a spatial error together."
-    )
-    effects = (SPACETIME_LAG, *SPATIAL, TIME_LAG)
-    return Route(model, "short", effects, "sandwich", "sandwich", reason, {"fixed_effects": "both"})
+        return _static_route(model, f"With {panel.n_periods} periods a time lag cannot be estimated")
+    if panel.n_units < FEWEST_UNITS:
+        return _static_route(model, f"{panel.n_units} units are too few for the short panel tests")
+    if panel.n_periods <= MOST_PERIODS:
+        return short_route(model, slice(None), f"{panel.n_periods} evenly spaced periods")
+    why = f"The latest {MOST_PERIODS} of {panel.n_periods:,} periods, which is the most that these tests take"
+    return short_route(model, slice(-MOST_PERIODS, None), why)
 
 
 def _network_route(model: Model, contextual: tuple[str, ...]) -> Route:
@@ -115,7 +134,7 @@ def _network_route(model: Model, contextual: tuple[str, ...]) -> Route:
     groups = f"groups in {group}" if group else "the weights' connected components as groups"
     reason = f"One period, with {groups}: the network tests remove group effects."
     method = "lm"
-    if _has_uneven_rows(model):
+    if any(GroupProjection.of(model).uneven_rows):
         method = "gmm"
         reason += " Some rows of the weights do not sum to one, which only the gmm tests allow."
     if contextual:
@@ -140,23 +159,21 @@ def _has_uneven_rows(model: Model) -> bool:
 
 
 def _falls_into_groups(model: Model) -> bool:
-    engine = model.engine
-    return bool(engine.compute(engine.graph.task(_many_parts, group_labels(model)), label="Finding groups")[0])
-
-
-def _many_parts(labels: Array) -> bool:
     """Pairs and islands do not count: nothing is left to test in them once their means are removed."""
+    labels = components(model.engine, list(dict.fromkeys([model.matrix("lag"), model.matrix("error")])))
     sizes = np.bincount(labels)
     parts = sizes[sizes > 2]
     return len(parts) >= FEWEST_COMPONENTS and parts.max() < len(labels) / 2 < parts.sum()
 
 
 def _with_period_dummies(model: Model) -> Model:
-    panel, name = model.panel, "\0period"
+    panel = model.panel
     numbers = np.broadcast_to(np.arange(panel.n_periods, dtype=np.int8)[:, None], (panel.n_periods, panel.n_units))
     dummies = [
-        Column(f"period[{label}]", Call("equal", (Name(name), float(number))))
+        Column(f"period[{label}]", Call("equal", (Name(_PERIOD), float(number))))
         for number, label in enumerate(panel.periods)
     ]
     design = replace(model.design, regressors=(*dummies[1:], *model.design.regressors))
-    return Model.with_design(design, replace(panel, variables={**panel.variables, name: Variable(MemoryGrid(numbers))}))
+    return Model.with_design(
+        design, replace(panel, variables={**panel.variables, _PERIOD: Variable(MemoryGrid(numbers))})
+    )

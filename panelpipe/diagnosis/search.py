@@ -26,7 +26,7 @@ class Search:
     trials: dict[Effects, Row] = field(default_factory=dict)
     """The test of each model that was tried."""
     candidates: list[Effects] = field(default_factory=list)
-    """The smallest models that are not rejected, the best supported first."""
+    """The smallest models that pass their test, the best supported first; then any up to that size that have none."""
 
     @property
     def effects(self) -> Effects:
@@ -38,18 +38,20 @@ class Search:
 
     def run(self) -> None:
         everything = self.effects
-        if self.evidence.route.locally_robust:  # all of these come from one least-squares fit
-            self.evidence.run(_least_squares_hypotheses(everything))
+        self.evidence.run(_least_squares_hypotheses(everything))  # together, they cost one fit
         self._try([()])
         if self._rejected(()):
             self._try(without(everything, [effect]) for effect in everything)
         for _, same_size in itertools.groupby(models_among(everything)[:-1], key=len):
             models = [model for model in same_size if not self._inside_rejected(model, DECISIVE)]
             self._try(models)
-            self.candidates = sorted((m for m in models if not self._rejected(m)), key=self._support, reverse=True)
-            if self.candidates:
-                return
-        self.candidates = [everything]
+            self.candidates += [model for model in models if not self._rejected(model)]
+            if any(map(self.is_tested, self.candidates)):
+                break
+        self.candidates = sorted(self.candidates, key=self._support, reverse=True) or [everything]
+
+    def is_tested(self, model: Effects) -> bool:
+        return model in self.trials and self.trials[model]["p_value"] is not None
 
     def hypothesis(self, tested: str | Effects, model: Effects) -> Hypothesis:
         """A locally robust test if the model's own effects are small enough for one, and else a conditional test."""
@@ -61,8 +63,8 @@ class Search:
         The adjustment is linear in an effect, so it leaves in the signed root a term of the order of the effect
         squared times the root of the sample size. Any effect is too large in a large enough sample.
         """
-        if not model or not self.evidence.route.locally_robust:
-            return not model
+        if not model:
+            return True
         strength = self.evidence[Hypothesis.of(model)]["statistic"]
         if strength is None:
             return False
@@ -87,15 +89,18 @@ class Search:
         self.trials |= {model: self.evidence[self.hypothesis(left_out[model], model)] for model in new}
 
     def _rejected(self, model: Effects) -> bool:
-        p_value = self.trials[model]["p_value"]
-        return self._inside_rejected(model, LEVEL) if p_value is None else bool(p_value < LEVEL)
+        return rejects(self.trials[model]) if self.is_tested(model) else self._inside_rejected(model, LEVEL)
 
     def _inside_rejected(self, model: Effects, level: float) -> bool:
-        return any(row["p_value"] < level for row in self.containing(model))
+        return any(rejects(row, level) for row in self.containing(model))
 
     def _support(self, model: Effects) -> float:
         p_value = self.trials[model]["p_value"]
         return -1.0 if p_value is None else float(p_value)
+
+
+def rejects(row: Row, level: float = LEVEL) -> bool:
+    return row["p_value"] is not None and bool(row["p_value"] < level)
 
 
 def models_among(effects: Effects) -> list[Effects]:

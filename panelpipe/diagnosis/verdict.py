@@ -1,10 +1,11 @@
 """The finding of a search, as data and in plain words."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from panelpipe.diagnosis.evidence import Effects, Row, hypothesis_of
-from panelpipe.diagnosis.search import LARGEST_DRIFT, LEVEL, Search
+from panelpipe.diagnosis.evidence import Effects, Row, hypothesis_of, without
+from panelpipe.diagnosis.search import LARGEST_DRIFT, Search, rejects
 from panelpipe.diagnosis.sizes import SIZEABLE, SMALL, Size
 from panelpipe.diagnosis.variances import Variances
 from panelpipe.inference.display import model_in_words, p_in_words
@@ -23,6 +24,8 @@ class Verdict:
     added: Effects = ()
     """Effects that a test from outside the search found."""
     unit_effects: Row | None = None
+    scope: str = ""
+    """A sentence for the headline, when the search saw only part of the data."""
 
     @property
     def effects(self) -> Effects:
@@ -30,8 +33,8 @@ class Verdict:
 
     @property
     def confidence(self) -> str:
-        own = self.search.trials.get(self.search.chosen)
-        if len(self.search.candidates) > 1 or (own is not None and own["p_value"] is None):
+        search = self.search
+        if len(search.candidates) > 1 or not (search.is_tested(search.chosen) or search.chosen == search.effects):
             return "undecided"
         return "tentative" if self.doubts else "clear"
 
@@ -46,7 +49,7 @@ class Verdict:
         return {
             "effects": list(self.effects),
             "confidence": self.confidence,
-            "text": self._headline(),
+            "text": self._headline() + self.scope,
             "rivals": [sorted(model + self.added) for model in self.search.candidates[1:]],
             "doubts": self.doubts,
             "steps": self._steps(),
@@ -64,7 +67,7 @@ class Verdict:
             "models": [
                 {
                     "effects": list(model),
-                    "rejected": None if row["p_value"] is None else row["p_value"] < LEVEL,
+                    "rejected": None if row["p_value"] is None else rejects(row),
                     "test": places[id(row)],
                 }
                 for model, row in self._trials().items()
@@ -80,27 +83,36 @@ class Verdict:
             return "small" if size.within(SMALL) else "present"
         if any(among) or size.test["p_value"] is None:
             return "undecided"
-        return "absent" if size.within(SIZEABLE) and size.test["p_value"] >= LEVEL else "not shown"
+        rows = [size.test, *filter(None, [self.search.trials.get(without(self.search.effects, [size.effect]))])]
+        return "absent" if size.within(SIZEABLE) and not any(map(rejects, rows)) else "not shown"
 
     def _headline(self) -> str:
         if self.confidence == "undecided":
-            models = [model_in_words(model + self.added) for model in self.search.candidates]
-            if len(models) == 1:
-                return f"The data cannot decide: the model with {models[0]} cannot be tested."
-            tested = self.search.trials[self.search.chosen]["p_value"] is not None
-            lean = " It leans to the first." if tested else ""
-            return f"The data cannot decide between a model with {' and one with '.join(models)}.{lean}"
+            return self._undecided()
         if not self.effects:
-            return "The data shows no dependence" + ("." if self.confidence == "clear" else ", but not clearly.")
+            return "The data shows no dependence" + ("." if self.confidence == "clear" else ", but cannot rule it out.")
         verb = "supports" if self.confidence == "clear" else "points, though not clearly, to"
         text = f"The data {verb} a model with {model_in_words(self.effects)}."
         small = [size.effect for size in self.sizes if self._finding(size) == "small"]
         if small:
-            be = "are" if len(small) > 1 or small == [CONTEXTUAL] else "is"
-            text += (
-                f" The {effects_in_words(small)} {be} detectable in a sample this large, but too small to matter much."
-            )
+            text += f" The {effects_in_words(small)} {_is_or_are(small)} detectable, but below {SMALL} in size."
         return text
+
+    def _undecided(self) -> str:
+        search = self.search
+        shared = set(self.effects).intersection(*(model + self.added for model in search.candidates))
+        opening = f"The data points to {model_in_words(list(shared))}, but" if shared else "The data"
+        if not search.is_tested(search.chosen):
+            return f"{opening} cannot decide{' on the rest' * bool(shared)}: the tests that would cannot be computed."
+        rests = [model_in_words(rest) if (rest := without(model, shared)) else "nothing" for model in search.candidates]
+        choice = (
+            f"whether to add {', or '.join(rests)}"
+            if shared
+            else f"between a model with {' and one with '.join(rests)}"
+        )
+        return f"{opening} cannot decide {choice}." + " It leans to the first." * all(
+            map(search.is_tested, search.candidates)
+        )
 
     def _steps(self) -> list[str]:
         search = self.search
@@ -121,22 +133,20 @@ class Verdict:
             if row["p_value"] is None:
                 sentences.append(f"The test for {words} cannot be computed.")
             else:
-                outcome = "rejects" if row["p_value"] < LEVEL else "does not reject"
+                outcome = "rejects" if rejects(row) else "does not reject"
                 sentences.append(f"The test for {words} {outcome} ({p_in_words(row)}).")
         return [" ".join(sentences)]
 
     def _why_conditional(self) -> list[str]:
-        search = self.search
-        rows = self.tests()
-        estimated = {effect for row in search.trials.values() for effect in row["estimated"]}
-        if not estimated or not search.evidence.route.locally_robust:
-            adjusted = any(row["adjusted_for"] for row in rows if row["family"] == search.evidence.route.family)
-            return ["The effects are small enough for locally robust tests, which need no estimates."] * adjusted
-        large = [effect for effect in sorted(estimated) if not search.is_local((effect,))] or sorted(estimated)
-        be = "are" if len(large) > 1 or large == [CONTEXTUAL] else "is"
+        search, chosen = self.search, self.search.chosen
+        if not chosen:
+            return []
+        effects = f"The {effects_in_words(chosen)} {_is_or_are(chosen)}"
+        if search.is_local(chosen):
+            return [f"{effects} small enough for locally robust tests, which allow for an effect without fitting it."]
         return [
-            f"Seen from least squares, the {effects_in_words(large)} {be} too large for a locally robust test to allow "
-            "for, so the search moved to conditional tests, which estimate what they allow for."
+            f"{effects} too large for a locally robust test to allow for in a sample of this size, so the search moved "
+            "to conditional tests, which estimate the effects that they allow for."
         ]
 
     def _about_variances(self) -> list[str]:
@@ -162,3 +172,7 @@ class Verdict:
                 "was checked against that."
             )
         return steps
+
+
+def _is_or_are(effects: Sequence[str]) -> str:
+    return "are" if len(effects) > 1 or CONTEXTUAL in effects else "is"

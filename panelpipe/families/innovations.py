@@ -8,14 +8,13 @@ import numpy as np
 
 from panelpipe.data.arrays import Array
 from panelpipe.data.design import INTERCEPT, Column
-from panelpipe.data.expressions import Name
-from panelpipe.engine.graph import Lazy
-from panelpipe.engine.inverses import Inverses
+from panelpipe.engine.group_projector import side_by_side
 from panelpipe.engine.moments import moments
-from panelpipe.engine.series import Earlier, Lag, Series, filtered, minus
+from panelpipe.engine.series import Earlier, Field, Lag, Series, filtered, minus
 from panelpipe.families.model import Model
+from panelpipe.families.network.projection import GroupProjection
 from panelpipe.families.residuals import Demeaning, Residuals
-from panelpipe.families.spatial.projection import PanelProjection
+from panelpipe.families.spatial.projection import PanelProjection, Projected
 from panelpipe.inference.hypotheses import SPACETIME_LAG, SPATIAL_ERROR, SPATIAL_LAG, TIME_LAG
 from panelpipe.inference.least_squares import independent, regress
 
@@ -64,46 +63,26 @@ def innovations(
     plain: list[Series] = [*intercept, *design.regressors, *(Lag(lag, column) for column in contextual), outcome]
     series = [filtered(error, np.array(effects.get(SPATIAL_ERROR, 0.0)), recipe) for recipe in plain]
     if baseline.group_effects:
-        series = _within_groups(model, series)
+        return _within_groups(model, series)
 
-    found = moments(engine, series, baseline.first_period)
-    unit, period = baseline.unit_effects, baseline.period_effects
-    projected = PanelProjection(engine, unit, period).project(found)
-    candidates, last = series[:-1], series[-1:]
+    found, unit, period = moments(engine, series, baseline.first_period), baseline.unit_effects, baseline.period_effects
+    regressors, slopes, squares = _regress(PanelProjection(engine, unit, period).project(found), series)
+    residuals = Residuals.of(found, series[-1:], regressors, slopes, unit_effects=unit, period_effects=period)
+    return Innovations(residuals.series[0], residuals.demeaning, squares / (found.n_units * found.n_periods))
+
+
+def _within_groups(model: Model, series: list[Series]) -> Innovations:
+    engine, projection = model.engine, GroupProjection.of(model)
+    pending = projection.pending(series)
+    regressors, slopes, squares = _regress(pending.finish(*engine.compute(pending.lazy, label="Residuals")), series)
+    residual = projection.projector.apply(side_by_side(engine, [minus(series[-1], regressors, slopes[:, 0])]))
+    return Innovations(Field(residual), Demeaning(unit_effects=False), squares / engine.panel.n_units)
+
+
+def _regress(projected: Projected, series: list[Series]) -> tuple[list[Series], Array, float]:
+    """The last series on those of the others that can be estimated: those, their slopes, and the residual squares."""
+    candidates = series[:-1]
     kept = independent(projected.rows(candidates), projected.uncentred_norms(candidates))
     regressors = [candidates[place] for place in kept]
-    slopes, rows = regress(projected.rows(regressors), projected.rows(last))
-    residuals = Residuals.of(found, last, regressors, slopes, unit_effects=unit, period_effects=period)
-    return Innovations(
-        residuals.series[0], residuals.demeaning, float((rows**2).sum()) / (found.n_units * found.n_periods)
-    )
-
-
-def group_labels(model: Model) -> Lazy:
-    """A number for each unit's group: by the group column, or else by the links' connected components."""
-    name = model.panel.provenance.get("group")
-    if name is None:
-        return model.engine.graph.task(_components, [matrix.rows for matrix in model.panel.weights.values()])
-    return model.engine.graph.task(_numbered, Inverses(model.engine).gather(Column(name, Name(name))))
-
-
-def _within_groups(model: Model, series: list[Series]) -> list[Series]:
-    inverses, labels = Inverses(model.engine), group_labels(model)
-    return [inverses.field(model.engine.graph.task(_less_group_means, inverses.gather(s), labels)) for s in series]
-
-
-def _less_group_means(values: Array, labels: Array) -> Array:
-    centred: Array = values - (np.bincount(labels, values[0]) / np.bincount(labels))[labels]
-    # What rounding leaves of a series that is constant within groups must not pass for a regressor.
-    return centred * (np.linalg.norm(centred) > 1e-12 * np.linalg.norm(values))
-
-
-def _numbered(codes: Array) -> Array:
-    return np.unique(codes[0], return_inverse=True)[1]
-
-
-def _components(matrices: list[Any]) -> Array:
-    from scipy.sparse.csgraph import connected_components
-
-    labels: Array = connected_components(sum(abs(rows.read()) for rows in matrices), directed=False)[1]
-    return labels
+    slopes, rows = regress(projected.rows(regressors), projected.rows(series[-1:]))
+    return regressors, slopes, float((rows**2).sum())

@@ -51,7 +51,7 @@ def _variables(variables: list[Mapping[str, Any]], n_periods: int) -> Section:
     shares = [variable["share_between_units"] if n_periods > 1 else None for variable in variables]
     columns = {
         "Variable": [variable["name"] for variable in variables],
-        "Mean": [f"{variable['mean']:.4g}" for variable in variables],
+        "Mean": [f"{v['mean']:.4g}" if abs(v["mean"]) > 1e-9 * v["deviation"] else "0" for v in variables],
         "Std. dev.": [f"{variable['deviation']:.4g}" for variable in variables],
         "Variance between units": ["" if share is None else f"{share:.0%}" for share in shares],
     }
