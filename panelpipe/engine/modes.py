@@ -17,7 +17,7 @@ from panelpipe.engine.structure import strong_components, symmetric_form
 from panelpipe.engine.tiles import Engine
 
 MOST_UNITS = 1_000
-_BLOCK_UNITS = 16
+_BLOCK_UNITS = 24
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class Modes:
         return _times(functions, (self.vectors**2).T)
 
     def weighted_products(self, functions: Array, weights: Array) -> Array:
-        """Σ_ij u_i u_j f(W)_ij g(W)_ji for all pairs of (replication, function, mode), with (replication, unit) u ≥ 0."""
+        """Σ_ij u_i u_j f(W)_ij g(W)_ji for all pairs of (replication, function, mode), and (replication, unit) u."""
         products = np.empty((*functions.shape[:-1], functions.shape[-2]))
         for number, (values, roots) in enumerate(zip(functions, np.sqrt(weights), strict=True)):
             scaled = self.vectors * roots[:, None]

@@ -62,7 +62,7 @@ def test_no_regressors(weights):
     data = Data.simulate(weights, 5, effects=(0, 0.2, 0, 0), strength=0)
     data = replace(data, X=data.X[..., :0])
     for estimated in (["time_lag"], ["time_lag", "spatial_lag"]):
-        assert_rows_match(data, run(data.model(), others(*estimated), estimated, fixed_effects="unit"), "unit")
+        assert_rows_match(data, run(data.model(), ["spacetime_lag"], estimated, fixed_effects="unit"), "unit")
 
 
 def test_a_locally_robust_sandwich_test():

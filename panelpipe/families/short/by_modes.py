@@ -22,7 +22,7 @@ from panelpipe.families.short.probed import distinct
 from panelpipe.families.short.sample import Sample
 from panelpipe.families.short.units import Units, joined
 
-BATCH_VALUES = 2**19
+BATCH_VALUES = 2**17
 """Values in the largest array of the replications that are handled together."""
 
 

@@ -23,6 +23,8 @@ FARTHEST = 2.0
 """How far from its start a root is sought. The bias of the start is well under one."""
 ARRIVED, NEARLY_ARRIVED = 1e-8, 1e-5
 FLAT = 1e-9
+RIVAL_GAP = 3.0
+"""In log-likelihood: about what a test at 5% with two degrees of freedom cannot tell apart."""
 MOST_STEPS = 100
 MOST_ROUNDS = 12
 SETTLED = {True: 1e-7, False: 1e-4}
@@ -34,6 +36,8 @@ class Root:
     null: Null
     found: Array
     """By replication. Where there is no root, the effects are zero, so that later steps can run."""
+    rivalled: Array
+    """Whether the conditional likelihood has a second peak that is almost as high as the one it started from."""
     regression: Regression
     adjustment: Expansion
     errors: Expansion | None
@@ -43,14 +47,19 @@ class Root:
     def of(cls, sample: Sample, inverses: Inverses, null: Null) -> Self:
         adjustment, count = Adjustment.of(sample, inverses, null), len(sample.factor)
         effects, found = np.zeros((count, 4)), np.ones(count, dtype=bool)
+        rivalled = ~found
         if null.moving.any():
-            search, everyone = _Search.of(sample, null), np.arange(count)
-            effects, found, _ = search.climb(adjustment, search.start(adjustment.conditional()), everyone)
+            search = _Search.of(sample, null)
+            start, rivalled = search.start(adjustment.conditional())
+            effects, found, _ = search.climb(adjustment, start, np.arange(count))
             if sample.matrices[LAG] is not sample.matrices[SPACETIME] and null.moving[[LAG, SPACETIME]].any():
-                adjustment, effects, found = search.corrected(inverses, adjustment, effects, found)
+                # Where the nodes alone give no root, the true traces still may.
+                adjustment, effects, found = search.corrected(
+                    inverses, adjustment, np.where(found[:, None], effects, start)
+                )
             effects = np.where(found[:, None], effects, 0.0)
         regression = Regression.at(sample, null, effects)
-        return cls(null, found, regression, adjustment.at(effects), adjustment.errors(effects))
+        return cls(null, found, rivalled & found, regression, adjustment.at(effects), adjustment.errors(effects))
 
     @property
     def effects(self) -> Array:
@@ -90,16 +99,18 @@ class _Search:
         triangle = np.linalg.qr(radii[:, None] * null.basis, mode="r")
         return cls(sample, null, radii, null.basis @ np.linalg.inv(triangle))
 
-    def start(self, likelihood: Adjustment) -> Array:
-        """The conditional QML estimate. A spatial lag and a spatial error can trade places, which makes two peaks."""
+    def start(self, likelihood: Adjustment) -> tuple[Array, Array]:
+        """The conditional QML estimate, and whether it has a rival: a spatial lag and error can trade places."""
         everyone, guesses = np.arange(len(self.sample.factor)), [np.zeros(4)]
         if self.null.moving[[LAG, ERROR]].all():
             opposed = self.basis @ self.basis.T @ (self.radii * (np.eye(4)[LAG] - np.eye(4)[ERROR]) / 2)
             guesses += [opposed, -opposed]
         starts = (np.tile(guess, (len(everyone), 1)) for guess in guesses)
         peaks = [self.climb(likelihood, start, everyone, LONGEST_START_STEP, np.inf) for start in starts]
-        effects, _, heights = (np.array(part) for part in zip(*peaks, strict=True))
-        return np.asarray(effects[np.argmax(np.nan_to_num(heights, nan=-np.inf), axis=0), everyone])
+        effects, found, heights = (np.array(part) for part in zip(*peaks, strict=True))
+        best = np.argmax(np.nan_to_num(heights, nan=-np.inf), axis=0), everyone
+        close = (heights[best] - heights) * self.sample.n_free < RIVAL_GAP
+        return effects[best], (found & close & (self._distance(effects, effects[best]) > LONGEST_STEP)).any(axis=0)
 
     def climb(
         self,
@@ -134,16 +145,11 @@ class _Search:
             caution[active] = np.where(better, np.minimum(2 * caution[active], 1.0), caution[active] / 2)
         return effects, found, height
 
-    def corrected(
-        self, inverses: Inverses, nodes: Adjustment, effects: Array, found: Array
-    ) -> tuple[Adjustment, Array, Array]:
+    def corrected(self, inverses: Inverses, nodes: Adjustment, effects: Array) -> tuple[Adjustment, Array, Array]:
         """When W1 and W2 differ: probe the true traces at the root, correct the nodes by them, and climb again."""
         sample, correction = self.sample, Correction.none(len(effects))
-        adjustment, everyone = replace(nodes, correction=correction), np.arange(len(effects))
-        start = self.start(nodes.conditional())
-        # Where the nodes alone give no root, the true traces still may.
-        effects, active = np.where(found[:, None], effects, start), everyone
-        lags = np.arange(4) != ERROR
+        adjustment, lags = replace(nodes, correction=correction), np.arange(4) != ERROR
+        active, found = np.arange(len(effects)), np.zeros(len(effects), dtype=bool)
         for _ in range(MOST_ROUNDS):
             lazy = [probed.lag_derivatives(sample, inverses, point) for point in effects[active]]
             measured = sample.engine.compute(*lazy, label="Traces")

@@ -12,8 +12,9 @@ from panelpipe.engine.factors import stacked
 from panelpipe.engine.moments import moments
 from panelpipe.engine.series import ByPeriod, Earlier, Lag, Series
 from panelpipe.engine.tiles import Engine
+from panelpipe.engine.weight_sums import pair_sums
 from panelpipe.families.model import Model, screen
-from panelpipe.families.short.effects import LAG, SPACETIME, Periods, Terms
+from panelpipe.families.short.effects import ERROR, LAG, SPACETIME, Periods, Terms
 
 SERIES_PER_SLOPE = 12
 """About how many arrays of a tile's size the dearest pass holds for each slope."""
@@ -43,13 +44,17 @@ class Sample:
         panel, outcome, candidates = model.panel, model.design.response, model.design.regressors
         dummies = [ByPeriod(values) for values in np.eye(panel.n_periods)[2:] if period_effects]
         engine = Engine(panel, n_series=SERIES_PER_SLOPE * (len(dummies) + len(candidates) + 3))
-        lags = [Earlier(outcome), Lag(matrices[LAG], outcome), Earlier(Lag(matrices[SPACETIME], outcome))]
+        lags: list[Series] = [Earlier(outcome), Lag(matrices[LAG], outcome), Earlier(Lag(matrices[SPACETIME], outcome))]
+        keeps_constants = not pair_sums(engine, matrices[ERROR], matrices[ERROR]).uneven_rows
+
+        def error_lag(column: Series) -> Series:
+            """Written so that equal series have equal recipes, and are read once."""
+            if isinstance(column, Earlier):
+                return Earlier(error_lag(column.inner))
+            return column if isinstance(column, ByPeriod) and keeps_constants else Lag(matrices[ERROR], column)
 
         def with_lags(columns: list[Series]) -> list[Series]:
-            error = model.matrix("error")  # W3 goes inside Earlier, so that equal series have equal recipes
-            return columns + [
-                Earlier(Lag(error, c.inner)) if isinstance(c, Earlier) else Lag(error, c) for c in columns
-            ]
+            return [*columns, *map(error_lag, columns)]
 
         found = moments(engine, with_lags([*dummies, *candidates, *lags, outcome]), first_period=1)
         regression = found.of([*candidates, outcome])

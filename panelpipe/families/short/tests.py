@@ -32,6 +32,14 @@ NO_ROOT = (
     "not fit the data, or the time lag may be too near one for so few periods."
 )
 EXPLOSIVE = "The estimates describe an explosive process. Doubt them, and any test that rests on them."
+RIVALLED = (
+    "The spatial lag and the spatial error are hard to tell apart: a second set of estimates fits almost as well, and "
+    "could give another result."
+)
+ONE_VARIANCE = (
+    "A test that estimates a spatial lag, a space-time lag or a spatial error assumes that all units have the same "
+    "error variance, whatever the method."
+)
 TOO_LARGE = (
     "With a spatial effect estimated, this test needs every entry of an inverse, and stops at {limit:,} units. "
     "Use the sandwich row."
@@ -79,7 +87,8 @@ def evaluate(
 
     parts = [refined(replace(model, engine=sample.engine), traces, job.run) for job in jobs]
     done = {(outcome.hypothesis, outcome.method): outcome for part in parts for outcome in part.outcomes}
-    return Evaluation([done[row] for row in rows], [fit for part in parts for fit in part.fits], sample.notes, settings)
+    notes = sample.notes + [ONE_VARIANCE] * any(job.null.is_spatial for job in jobs)
+    return Evaluation([done[row] for row in rows], [fit for part in parts for fit in part.fits], notes, settings)
 
 
 def _unadjusted(hypothesis: Hypothesis) -> bool:
@@ -113,7 +122,10 @@ class _Job:
     def run(self, inverses: Inverses) -> Evaluation:
         sample, root = self.sample, Root.of(self.sample, inverses, self.null)
         missing = Remark(NO_ROOT, sample.shaped(~root.found))
-        unstable = Remark(EXPLOSIVE, sample.shaped(explosive(sample, inverses, root)))
+        doubts = (
+            Remark(EXPLOSIVE, sample.shaped(explosive(sample, inverses, root))),
+            Remark(RIVALLED, sample.shaped(root.rivalled)),
+        )
         obstacles = {row: self._obstacle(*row) for row in self.rows}
         methods = {row[1] for row in self.rows if not obstacles[row]} if self.rows else {"sandwich"}
         sums = variances(sample, inverses, root, methods) if methods and root.found.any() else {}
@@ -122,13 +134,13 @@ class _Job:
         for hypothesis, method in self.rows:
             label = method if method == "sandwich" else "_".join([method.upper(), *self._name(hypothesis)])
             if method in sums and not obstacles[hypothesis, method]:
-                outcome = self._test(root, sums[method], hypothesis, method, label).remarking(unstable)
+                outcome = self._test(root, sums[method], hypothesis, method, label).remarking(*doubts)
                 outcomes.append(outcome.failing(missing))
             else:
                 outcome = Outcome.impossible(hypothesis, method, label, obstacles[hypothesis, method] or NO_ROOT)
                 outcomes.append(replace(outcome, statistic=np.full(sample.shape, np.nan)))
         fit = statistics.estimates(sample, root, sums.get("sandwich"))
-        return Evaluation(outcomes, [replace(fit, remarks=(missing, unstable))])
+        return Evaluation(outcomes, [replace(fit, remarks=(missing, *doubts))])
 
     def _name(self, hypothesis: Hypothesis) -> list[str]:
         return [STANDARD[hypothesis]] if hypothesis in STANDARD and self.linear is None else []
