@@ -87,7 +87,7 @@ def _add_family(family: str, description: str, own: dict[str, Decorator]) -> Non
         emit(render(results.to_dict(), style), output)
 
     decorated: Callable[..., Any] = run
-    shared = [*_SELECTION, output_options, cluster_options, input_options]
+    shared: list[Decorator] = [*_SELECTION, output_options, cluster_options, input_options]
     for decorate in reversed([click.argument("data"), FORMULA, *own.values(), *shared]):
         decorated = decorate(decorated)
     command.command(name=family, help=description)(decorated)

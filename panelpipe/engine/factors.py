@@ -26,7 +26,7 @@ def factor_of(pieces: Callable[[], Iterable[Array]]) -> Array:
     correlations[delicate] = identity
     factor: Array = np.linalg.cholesky(correlations).mT * norms[..., None, :]
     if delicate.any():
-        factor[delicate] = stacked([np.linalg.qr(piece[delicate].mT, mode="r") for piece in pieces()])
+        factor[delicate] = stacked([stacked([piece[delicate].mT]) for piece in pieces()])
     return factor
 
 
@@ -36,4 +36,4 @@ def stacked(factors: Sequence[Array]) -> Array:
     missing = rows.shape[-1] - rows.shape[-2]
     if missing > 0:
         rows = np.concatenate([rows, np.zeros((*rows.shape[:-2], missing, rows.shape[-1]))], axis=-2)
-    return np.linalg.qr(rows, mode="r")
+    return np.asarray(np.linalg.qr(rows, mode="r"))

@@ -9,6 +9,10 @@ import numpy as np
 from scipy import sparse
 
 from panelpipe.data.arrays import Array, SparseRows
+from panelpipe.data.chunks import blocks
+
+CACHE_VALUES = 2**15
+"""Values to work on at a time, so that they stay in the processor's cache."""
 
 
 @dataclass(frozen=True)
@@ -42,18 +46,21 @@ def exports(transposed_rows: sparse.csr_array, units: slice, block_size: int) ->
     size = units.stop - units.start
     outside = _outside(transposed_rows.indices, units)
     own = np.searchsorted(transposed_rows.indptr, outside, side="right") - 1
-    blocks, positions = np.divmod(
+    by_reader, positions = np.divmod(
         np.unique(transposed_rows.indices[outside] // block_size * np.int64(size) + own), size
     )
-    readers, starts = np.unique(blocks, return_index=True)
+    readers, starts = np.unique(by_reader, return_index=True)
     return dict(zip(readers.tolist(), np.split(positions, starts[1:]), strict=False))
 
 
 def lag(links: sparse.csr_array, values: Array, halo: list[Array]) -> Array:
     """Apply a block's rows to its (..., period, unit) values and the pieces of its halo."""
-    by_unit = np.concatenate([piece.reshape(-1, piece.shape[-1]).T for piece in (values, *halo)])
-    lagged: Array = (links @ by_unit).T
-    return np.ascontiguousarray(lagged).reshape(values.shape)
+    flat = [piece.reshape(-1, piece.shape[-1]) for piece in (values, *halo)]
+    by_unit = np.concatenate([piece.T for piece in flat], out=np.empty((links.shape[1], len(flat[0]))))
+    product, lagged = links @ by_unit, np.empty(flat[0].shape)
+    for units in blocks(len(product), max(CACHE_VALUES // len(lagged), 16)):
+        lagged[:, units] = product[units].T
+    return lagged.reshape(values.shape)
 
 
 def _outside(columns: Array, units: slice) -> Array:

@@ -13,21 +13,24 @@ import numpy as np
 from panelpipe.data.arrays import Array
 from panelpipe.data.chunks import blocks
 from panelpipe.data.panel import Matrix
+from panelpipe.engine import determinants
 from panelpipe.engine.graph import Lazy
 from panelpipe.engine.operators import Operator
 from panelpipe.engine.probes import Colouring, ProbeKernel, probe
 from panelpipe.engine.series import Field, Series
 from panelpipe.engine.spectrum import Spectrum, component_eigenvalues, polynomial_kernel
-from panelpipe.engine.structure import structure
+from panelpipe.engine.structure import Structure, structure
 from panelpipe.engine.tiles import Engine
 from panelpipe.errors import InputError
 
 MODES = ("auto", "exact", "approximate")
-EXACT_UNITS = 4_000
+EXACT_UNITS = 5_000
 """The largest connected map that "auto" treats exactly. Many small components may hold far more units in all."""
 FORCED_EXACT_UNITS = 20_000
 ASYMMETRIC_COST = 12
 """How much longer the eigenvalues take when the matrix is not symmetrisable."""
+BAND_COST = 8
+"""The cost of a band factorisation against that of eigenvalues, for each cubed block size."""
 COLOURS = (16, 48, 144, 432)
 """The steps of precision."""
 SPECTRUM_FACTOR = 3
@@ -61,10 +64,24 @@ class Inverses:
             Operator.load, matrix.rows, matrix.transposed_rows, structure(self.engine, matrix)
         )
 
+    def log_determinant(self, matrix: Matrix) -> determinants.LogDeterminant:
+        """By sparse factorisations where those are affordable and cheaper than the spectrum."""
+        graph, kind = self.engine.graph, structure(self.engine, matrix)
+        nodes = determinants.nodes(kind)
+        cost = math.inf if kind.band is None else BAND_COST * len(nodes) * kind.band.work
+        if cost >= _eigenvalue_cost(kind) or not self._affords(cost):
+            return self.spectrum(matrix)
+        if "log-determinant" not in matrix.cache:
+            operator = self.operator(matrix)
+            parts = [graph.task(determinants.at_nodes, operator, nodes[some]) for some in blocks(len(nodes), 12)]
+            curve = graph.task(determinants.Interpolated.of, parts, kind)
+            matrix.cache["log-determinant"] = self.engine.compute(curve, label="Log-determinant")[0]
+        found: determinants.LogDeterminant = matrix.cache["log-determinant"]
+        return found
+
     def spectrum(self, matrix: Matrix) -> Spectrum:
         graph, kind = self.engine.graph, structure(self.engine, matrix)
-        work = kind.eigenvalue_work * (1 if kind.symmetrisable else ASYMMETRIC_COST)
-        exact = self.mode == "exact" or (self.mode == "auto" and work <= EXACT_UNITS**3)
+        exact = self._affords(_eigenvalue_cost(kind))
         if exact and kind.eigenvalue_work > FORCED_EXACT_UNITS**3:
             raise InputError(f"Exact traces stop at {FORCED_EXACT_UNITS:,} connected units. Use --traces auto.")
         key = ("spectrum", None if exact else (self.mode, self.step))
@@ -112,6 +129,13 @@ class Inverses:
     def field(self, whole: Lazy, periods: slice = slice(None)) -> Field:
         """A lazy (..., period, unit) array, or some of its rows, as a series for passes over the panel."""
         return Field([self.engine.graph.task(_copy, whole, periods, units) for units in self.engine.unit_blocks])
+
+    def _affords(self, cost: float) -> bool:
+        return self.mode == "exact" or (self.mode == "auto" and cost <= EXACT_UNITS**3)
+
+
+def _eigenvalue_cost(kind: Structure) -> float:
+    return kind.eigenvalue_work * (1 if kind.symmetrisable else ASYMMETRIC_COST)
 
 
 def _only(series: list[Any]) -> Any:

@@ -7,17 +7,18 @@ Vectors are (..., unit, vector) arrays. A coefficient may have the same leading 
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, Protocol, Self
+from functools import partial
+from typing import Protocol, Self
 
 import numpy as np
 from scipy import sparse
 
 from panelpipe.data.arrays import Array, SparseRows
+from panelpipe.engine.bands import BandMatrix
 from panelpipe.engine.structure import DENSE_UNITS, Structure
 
-FACTORISED_UNITS = 5_000
-"""Up to here solves use a sparse LU, whatever its fill. Beyond, they iterate and need no memory but the vectors."""
 SLOWEST_RATE = 0.998
 
 
@@ -42,12 +43,16 @@ class Operator:
     matrix: sparse.csr_array
     transposed: sparse.csr_array
     structure: Structure
+    banded: tuple[BandMatrix, ...] = ()
+    """The matrix and its transpose, where the structure has a band. Otherwise solves iterate."""
     tolerance: float = 1e-12
     """The relative error that an iterative solve may leave."""
 
     @classmethod
     def load(cls, rows: SparseRows, transposed_rows: SparseRows, structure: Structure) -> Self:
-        return cls(rows.read(), transposed_rows.read(), structure)
+        matrix, transposed, band = rows.read(), transposed_rows.read(), structure.band
+        banded = () if band is None else (BandMatrix(matrix, band), BandMatrix(transposed, band))
+        return cls(matrix, transposed, structure, banded)
 
     @property
     def n_units(self) -> int:
@@ -55,7 +60,7 @@ class Operator:
 
     @property
     def mT(self) -> Self:
-        return replace(self, matrix=self.transposed, transposed=self.matrix)
+        return replace(self, matrix=self.transposed, transposed=self.matrix, banded=self.banded[::-1])
 
     def __matmul__(self, vectors: Array, /) -> Array:
         if vectors.ndim <= 2:
@@ -86,7 +91,7 @@ class _SparseInverse:
     operator: Operator
     coefficients: Array
     transpose: bool = False
-    factorisations: dict[float, Any] = field(default_factory=dict)
+    solvers: dict[tuple[float, bool], Callable[[Array], Array]] = field(default_factory=dict)
 
     @property
     def mT(self) -> Self:
@@ -101,22 +106,26 @@ class _SparseInverse:
             np.broadcast_to(vectors, lead + vectors.shape[-2:]),
         )
         return np.reshape(
-            [self._solve(coefficients[index], vectors[index]) for index in np.ndindex(lead)], vectors.shape
+            [self._solve(float(coefficients[index]), vectors[index]) for index in np.ndindex(lead)], vectors.shape
         )
 
     def _solve(self, coefficient: float, vectors: Array) -> Array:
-        operator = self.operator
-        if operator.n_units > FACTORISED_UNITS and (iteration := _Iteration.of(operator.structure, coefficient)):
-            return iteration.solve(operator.mT if self.transpose else operator, vectors)
-        if coefficient not in self.factorisations:
-            from scipy.sparse.linalg import splu
+        key = coefficient, self.transpose
+        if key not in self.solvers:
+            self.solvers[key] = _solver(self.operator.mT if self.transpose else self.operator, coefficient)
+        return self.solvers[key](vectors)
 
-            system = sparse.eye_array(operator.n_units, format="csc") - coefficient * operator.transposed.T
-            options = {"diag_pivot_thresh": 0.1, "options": {"SymmetricMode": True}}
-            self.factorisations[coefficient] = splu(system, permc_spec="MMD_AT_PLUS_A", **options)
-        return np.ascontiguousarray(
-            self.factorisations[coefficient].solve(vectors, trans="T" if self.transpose else "N")
-        )
+
+def _solver(operator: Operator, coefficient: float) -> Callable[[Array], Array]:
+    if operator.banded:
+        return operator.banded[0].factorised(coefficient).solve
+    if iteration := _Iteration.of(operator.structure, coefficient):
+        return partial(iteration.solve, operator)
+    from scipy.sparse.linalg import splu
+
+    system = sparse.eye_array(operator.n_units, format="csc") - coefficient * operator.transposed.T
+    solve: Callable[[Array], Array] = splu(system, permc_spec="MMD_AT_PLUS_A").solve
+    return solve
 
 
 @dataclass(frozen=True)

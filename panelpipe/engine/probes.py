@@ -22,7 +22,7 @@ from panelpipe.engine.structure import DENSE_UNITS
 N_ERRORS = 16
 """Draws from the distribution of an estimate's error, for passing it through the dense stage."""
 BATCH_VALUES = 2**21
-MOST_TASKS = 16
+TASK_VALUES, MOST_TASKS = 2_500_000, 16
 SOLVE_TOLERANCE = 1e-6
 """Far below the error of probing itself."""
 
@@ -77,7 +77,8 @@ def probe(graph: Graph, operators: list[Lazy], colouring: Colouring, kernel: Pro
     n_units, n_draws = len(colouring.colours), 1 if colouring.exact else 2
     width = n_units if n_units <= DENSE_UNITS else int(np.clip(BATCH_VALUES // n_units // 4 * 4, 4, 64))
     batches = blocks(colouring.n_colours, width)
-    shares = [batches[share] for share in blocks(len(batches), -(-len(batches) * n_draws // MOST_TASKS))]
+    n_shares = min(-(-n_units * colouring.n_colours // TASK_VALUES), MOST_TASKS // n_draws)
+    shares = [batches[share] for share in blocks(len(batches), -(-len(batches) // n_shares))]
     shared = graph.task(_same, colouring)
     parts = [graph.task(_run, operators, shared, kernel, draw, share) for draw in range(n_draws) for share in shares]
     traces = graph.task(_estimate, [graph.part(part, 0) for part in parts], n_draws)

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from panelpipe.data import expressions
 from panelpipe.data.arrays import Array, Grid, SparseRows
+from panelpipe.data.chunks import blocks
 from panelpipe.data.design import Column
 from panelpipe.data.panel import Matrix
 from panelpipe.engine import halos
@@ -175,7 +176,10 @@ class _Evaluation:
 
 def _combination(parts: list[Array], coefficients: Array) -> Array:
     shape = np.broadcast_shapes((*coefficients.shape[:-1], 1, 1), *(part.shape for part in parts))
-    total, term = np.zeros(shape), np.empty(shape)
-    for index, part in enumerate(parts):
-        total += np.multiply(coefficients[..., index, None, None], part, out=term)
+    total = np.zeros(shape)
+    for periods in blocks(shape[-2], max(halos.CACHE_VALUES // total[..., 0, :].size, 1)):
+        rows = total[..., periods, :]
+        term = np.empty(rows.shape)
+        for index, part in enumerate(parts):
+            rows += np.multiply(coefficients[..., index, None, None], part[..., periods, :], out=term)
     return total

@@ -38,6 +38,9 @@ class Spectrum:
         value, errors = (values * self.weights.value).sum(axis=-1).real, self.weights.errors
         return Estimate(value, None if errors is None else np.moveaxis((values @ errors.T).real, -1, 0))
 
+    def lag_trace(self, coefficient: Array) -> Estimate:
+        return self.trace(lambda nodes: nodes / (1 - coefficient[..., None] * nodes))
+
     def log_determinant(self, coefficient: Array) -> tuple[Array, Array]:
         """log|I - λW| and its derivative, -tr(W (I - λW)⁻¹)."""
         distinct, places = np.unique(coefficient, return_inverse=True)
@@ -92,7 +95,7 @@ def component_eigenvalues(operator: Operator, share: int, n_shares: int) -> Arra
     labels = strong_components(weights)
     units = np.flatnonzero(labels % n_shares == share)
     sizes = np.bincount(labels)[labels[units]]
-    found = [np.empty(0)]
+    found: list[Array] = [np.empty(0)]
     for size in np.unique(sizes).tolist():
         members = units[sizes == size]
         members = members[np.argsort(labels[members], kind="stable")]

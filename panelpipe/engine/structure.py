@@ -7,10 +7,13 @@ from scipy import sparse
 
 from panelpipe.data.arrays import Array
 from panelpipe.data.panel import Matrix
+from panelpipe.engine.bands import Band
 from panelpipe.engine.tiles import Engine
 
 DENSE_UNITS = 400
 """Up to here a matrix is handled as a dense one."""
+BAND_UNITS, BAND_VALUES = 20_000, 2**25
+"""The most units, and the most values in its factors, for which a band factorisation is kept."""
 _PADDING = 0.01
 _POWER_STEPS = 60
 
@@ -24,6 +27,8 @@ class Structure:
     """The eigenvalues lie between these two when they are real, and always within max(-lowest, highest) of zero."""
     eigenvalue_work: float
     """The sum of the cubed sizes of the strongly connected components."""
+    band: Band | None
+    """For a matrix of middle size."""
 
 
 def structure(engine: Engine, matrix: Matrix) -> Structure:
@@ -51,16 +56,18 @@ def _examine(weights: sparse.csr_array) -> Structure:
     labels = strong_components(weights)
     work = float((np.bincount(labels).astype(float) ** 3).sum())
     radius = _radius_bound(abs(weights))
+    band = Band.of(weights) if DENSE_UNITS < weights.shape[0] <= BAND_UNITS else None
+    band = band if band and band.n_values <= BAND_VALUES else None
     if not _is_symmetrisable(weights, labels):
-        return Structure(False, -radius, radius, work)
+        return Structure(False, -radius, radius, work, band)
     if weights.shape[0] <= DENSE_UNITS:
-        return Structure(True, -radius, radius, work)
+        return Structure(True, -radius, radius, work, band)
     from scipy.sparse.linalg import eigsh
 
     start = np.random.default_rng(0).uniform(0.5, 1.5, weights.shape[0])
     ends = eigsh(symmetric_form(weights), k=2, which="BE", tol=_PADDING / 2, v0=start, return_eigenvectors=False)
     padding = _PADDING * np.abs(ends).max()
-    return Structure(True, max(ends.min() - padding, -radius), min(ends.max() + padding, radius), work)
+    return Structure(True, max(ends.min() - padding, -radius), min(ends.max() + padding, radius), work, band)
 
 
 def _radius_bound(magnitudes: sparse.csr_array) -> float:

@@ -109,9 +109,9 @@ def _block_sums(sides: list[SparseRows]) -> PairSums:
         cross_product=_multiply(first, second).data.sum(),
         first_total=rows.sum(),
         second_total=second_rows.sum(),
-        columns_by_columns=columns @ second_columns,
-        rows_by_rows=rows @ second_rows,
-        columns_by_rows=columns @ second_rows,
-        rows_by_columns=rows @ second_columns,
+        columns_by_columns=float(columns @ second_columns),
+        rows_by_rows=float(rows @ second_rows),
+        columns_by_rows=float(columns @ second_rows),
+        rows_by_columns=float(rows @ second_columns),
         uneven_rows=int((np.abs(rows - 1) > ROW_SUM_TOLERANCE).sum()),
     )

@@ -4,7 +4,8 @@ from scipy import linalg, sparse
 
 from panelpipe.data.design import Column
 from panelpipe.data.expressions import Name
-from panelpipe.engine import inverses, operators
+from panelpipe.engine import inverses
+from panelpipe.engine.determinants import Interpolated
 from panelpipe.engine.inverses import Inverses
 from panelpipe.engine.structure import structure
 from panelpipe.engine.tiles import Engine
@@ -46,6 +47,18 @@ def test_log_determinant_and_its_derivative(kind, mode):
     np.testing.assert_allclose(found, expected, atol=1e-9 if mode == "exact" else 1e-3)
 
 
+@pytest.mark.parametrize("kind", [*GRAPHS])
+def test_log_determinant_by_factorisations(kind, monkeypatch):
+    monkeypatch.setattr(inverses, "BAND_COST", 0)
+    tools, matrix, _ = prepare(kind)
+    curve = tools.log_determinant(matrix)
+    assert isinstance(curve, Interpolated)
+    coefficients = np.array([0.95 * curve.lower, 0.0, 0.3 * curve.upper, 0.99 * curve.upper])
+    systems = np.eye(N) - coefficients[:, None, None] * GRAPHS[kind]
+    expected = np.linalg.slogdet(systems)[1], -np.trace(GRAPHS[kind] @ np.linalg.inv(systems), axis1=1, axis2=2)
+    np.testing.assert_allclose(curve.log_determinant(coefficients), expected, rtol=1e-8, atol=1e-7)
+
+
 def test_the_valid_range_comes_from_the_weights():
     tools, matrix, _ = prepare("binary")
     spectrum, eigenvalues = tools.spectrum(matrix), np.linalg.eigvalsh(GRAPHS["binary"])
@@ -85,7 +98,7 @@ def test_probed_traces_and_diagonals(kind, mode):
 @pytest.mark.parametrize("iterate", [False, True])
 @pytest.mark.parametrize("kind", GRAPHS)
 def test_solves_across_tiles(kind, iterate, monkeypatch):
-    monkeypatch.setattr(operators, "FACTORISED_UNITS", 0 if iterate else N)
+    monkeypatch.setattr("panelpipe.engine.structure.BAND_UNITS", 0 if iterate else N)
     monkeypatch.setattr(inverses, "SLAB_VALUES", 1)
     tools, matrix, unit = prepare(kind, tile=(4, 100))
     for coefficient in unit * np.array([-0.6, 0.85]):

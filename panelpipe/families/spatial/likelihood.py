@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from panelpipe.data.arrays import Array
-from panelpipe.engine.spectrum import Spectrum
+from panelpipe.engine.determinants import LogDeterminant
 from panelpipe.families.spatial.projection import Stratum
 from panelpipe.inference.hypotheses import RANDOM_EFFECTS, SPATIAL_ERROR, SPATIAL_LAG, WORDS
 from panelpipe.inference.least_squares import regress
@@ -20,8 +20,8 @@ MARGIN = 1e-5
 """The share of a coefficient's valid range that is left out at each end."""
 _RATIO_UNIT = 4.0
 _LARGEST_LOG_RATIO = 40.0
-_SPATIAL_STARTS = {0: [()], 1: [(0.0,), (0.8,)], 2: [(0.0, 0.0), (0.75, -0.5), (-0.5, 0.75)]}
-"""With both effects the likelihood often has two peaks, one led by each."""
+_SPATIAL_STARTS: list[list[tuple[float, ...]]] = [[()], [(0.0,), (0.8,)], [(0.0, 0.0), (0.75, -0.5), (-0.5, 0.75)]]
+"""By the number of spatial effects. With both the likelihood often has two peaks, one led by each."""
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ class Likelihood:
     stratum_of_row: Array
     strata: tuple[Stratum, ...]
     n_groups: int
-    spectra: Mapping[str, Spectrum]
+    determinants: Mapping[str, LogDeterminant]
     """For each spatial effect that may be other than zero."""
 
     @property
@@ -101,12 +101,7 @@ class Likelihood:
         products = (point.residual[..., None] * point.directions).sum(axis=-2)
         gradient = {RANDOM_EFFECTS: (n_between - (self.between * point.residual**2).sum(axis=-1)) / 2}
         for place, (effect, coefficient) in enumerate(zip(SPATIAL, (point.lag, point.error), strict=True)):
-            determinant, slope = self.spectra[effect].log_determinant(coefficient) if effect in self.spectra else (0, 0)
-            if self.n_groups:  # the projection takes one unit eigenvalue from each group
-                determinant, slope = (
-                    determinant - self.n_groups * np.log1p(-coefficient),
-                    slope + self.n_groups / (1 - coefficient),
-                )
+            determinant, slope = self._log_determinant(effect, coefficient)
             value = value + self.copies * determinant
             gradient[effect] = products[..., place] + self.copies * slope
         return value, gradient
@@ -115,7 +110,7 @@ class Likelihood:
         free = [effect for effect in (*SPATIAL, RANDOM_EFFECTS) if effect in estimated]
         lead = self.columns.shape[:-2]
         # The search is in units that make every range end at about one.
-        units = np.array([self.spectra[effect].upper if effect in SPATIAL else _RATIO_UNIT for effect in free])
+        units = np.array([self.determinants[effect].upper if effect in SPATIAL else _RATIO_UNIT for effect in free])
 
         def point_at(scaled: Array) -> Point:
             values = dict(zip(free, np.moveaxis(scaled * units, -1, 0), strict=True))
@@ -142,10 +137,18 @@ class Likelihood:
         failure = Remark("The maximum likelihood fit under the null did not converge.", ~found.converged)
         return Restricted(point, self.value_and_gradient(point)[0], failure, tuple(remarks))
 
+    def _log_determinant(self, effect: str, coefficient: Array) -> tuple[Array, Array]:
+        known = self.determinants.get(effect)
+        value, slope = (np.zeros(()), np.zeros(())) if known is None else known.log_determinant(coefficient)
+        if not self.n_groups:
+            return value, slope
+        # The projection takes one unit eigenvalue from each group.
+        return value - self.n_groups * np.log1p(-coefficient), slope + self.n_groups / (1 - coefficient)
+
     def _range(self, effect: str) -> tuple[float, float]:
         if effect == RANDOM_EFFECTS:
             return -_LARGEST_LOG_RATIO, 0.0
-        return (1 - MARGIN) * self.spectra[effect].lower, (1 - MARGIN) * self.spectra[effect].upper
+        return (1 - MARGIN) * self.determinants[effect].lower, (1 - MARGIN) * self.determinants[effect].upper
 
 
 def _starts(free: list[str]) -> Array:

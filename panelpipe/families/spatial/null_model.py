@@ -9,10 +9,10 @@ import numpy as np
 
 from panelpipe.data.arrays import Array
 from panelpipe.data.design import INTERCEPT
+from panelpipe.engine.determinants import LogDeterminant
 from panelpipe.engine.inverses import Inverses
 from panelpipe.engine.probes import Estimate
 from panelpipe.engine.series import Lag, Series, combine, filtered, minus
-from panelpipe.engine.spectrum import Spectrum
 from panelpipe.errors import InputError
 from panelpipe.families.precision import approximation_error
 from panelpipe.families.spatial.likelihood import SPATIAL, Likelihood, Point, Restricted
@@ -75,12 +75,12 @@ class NullModel:
     @classmethod
     def fit(cls, sample: Sample, inverses: Inverses, null: Null, with_qml: bool = False) -> Self:
         held = {effect: value for effect, value in (null.held or {}).items() if value and effect not in null.estimated}
-        spectra = {
-            effect: inverses.spectrum(matrix)
+        determinants = {
+            effect: inverses.log_determinant(matrix)
             for effect, matrix in zip(SPATIAL, sample.matrices, strict=True)
             if effect in (*held, *null.estimated)
         }
-        _check_held(held, spectra)
+        _check_held(held, determinants)
         projection = sample.projection
         columns = sample.columns([series for _, series in null.regressors])
         if null.offset:
@@ -88,12 +88,12 @@ class NullModel:
             for rows, offset in zip(columns, offsets, strict=True):
                 rows[..., -1] -= null.omitted_slope * offset.sum(axis=-1)
         likelihood = Likelihood(
-            *columns, sample.projected.stratum_of_row, projection.strata, projection.n_groups, spectra
+            *columns, sample.projected.stratum_of_row, projection.strata, projection.n_groups, determinants
         )
         restricted = likelihood.maximum(null.estimated, held)
         point = restricted.point
 
-        geometry = _measure(sample, inverses, null, point, with_qml) if spectra else _at_zero(sample, null, point)
+        geometry = _measure(sample, inverses, null, point, with_qml) if determinants else _at_zero(sample, null, point)
         traces = [
             _trace(likelihood, effect, value) for effect, value in zip(SPATIAL, (point.lag, point.error), strict=True)
         ]
@@ -148,9 +148,9 @@ class NullModel:
         )
 
 
-def _check_held(held: Mapping[str, float], spectra: Mapping[str, Spectrum]) -> None:
+def _check_held(held: Mapping[str, float], determinants: Mapping[str, LogDeterminant]) -> None:
     for effect, value in held.items():
-        lower, upper = spectra[effect].lower, spectra[effect].upper
+        lower, upper = determinants[effect].lower, determinants[effect].upper
         if not lower + 1e-9 * upper < value < upper * (1 - 1e-9):
             raise InputError(
                 f"The {WORDS[effect]} cannot be held at {value:g}. These weights allow values between {lower:.4g} "
@@ -162,8 +162,8 @@ def _trace(likelihood: Likelihood, effect: str, coefficient: Array) -> Estimate:
     """tr(J C)."""
     coefficient = np.broadcast_to(coefficient, likelihood.columns.shape[:-2])
     trace = Estimate(np.zeros(coefficient.shape))
-    if effect in likelihood.spectra:
-        trace = likelihood.spectra[effect].trace(lambda nodes: nodes / (1 - coefficient[..., None] * nodes))
+    if effect in likelihood.determinants:
+        trace = likelihood.determinants[effect].lag_trace(coefficient)
     return replace(trace, value=trace.value - likelihood.n_groups / (1 - coefficient)) if likelihood.n_groups else trace
 
 
