@@ -19,4 +19,5 @@ def command(experiment: str, output: str, replications: int | None) -> None:
     """
     from panelpipe.simulation.montecarlo import montecarlo
 
-    montecarlo(experiment, output, replications=replications)
+    rates = montecarlo(experiment, output, replications=replications)
+    click.echo(f"Wrote rates.csv, statistics.zarr and plots/ in {output}: designs {rates['design'].nunique():,}.")

@@ -105,8 +105,8 @@ class _Plan:
             store_files.write(self.target.root, f"{store_files.WORK}/{name}", [buffer.getbuffer()])
 
     def get(self, name: str) -> dict[str, Array]:
-        self.target.check_visible()
-        content = store_files.read(f"{self.target.root}/{store_files.WORK}/{name}")
+        if (content := store_files.read(f"{self.target.root}/{store_files.WORK}/{name}")) is None:
+            raise store_files.unseen(self.target.root)
         return dict(np.load(io.BytesIO(content)))
 
 

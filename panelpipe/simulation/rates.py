@@ -1,0 +1,108 @@
+"""Rejection rates and failures, counted from a run's saved batches."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from panelpipe.data.arrays import Array
+from panelpipe.data.chunks import blocks
+from panelpipe.errors import InputError
+from panelpipe.simulation.experiment import Design
+from panelpipe.simulation.run_folder import RunFolder
+from panelpipe.simulation.statistics import Statistics, Test
+
+PIECE = 2**16
+"""Replications in memory at a time."""
+
+
+def pieces(folder: RunFolder, design: Design) -> Iterator[tuple[slice, Statistics]]:
+    for rows in blocks(design.replications, PIECE):
+        yield rows, folder.read(design.key, range(rows.start, rows.stop))
+
+
+@dataclass(frozen=True)
+class Tally:
+    design: Design
+    tests: tuple[Test, ...]
+    levels: tuple[float, ...]
+    rejected: Array
+    """(test, level)"""
+    computed: Array
+    """For each test, the replications that gave a statistic."""
+    failures: Counter[tuple[int, str]]
+    """By test and reason."""
+
+    @classmethod
+    def of(cls, folder: RunFolder, design: Design, levels: Sequence[float]) -> Self:
+        tests: tuple[Test, ...] = ()
+        rejected, computed = np.zeros((1, len(levels)), int), np.zeros(1, int)
+        failures = Counter[tuple[int, str]]()
+        for _, found in pieces(folder, design):
+            if not (tests := tests or found.tests):
+                raise InputError(f"Every replication of the design {design.name} failed. {next(iter(found.failures))}")
+            rejected = rejected + np.stack([(found.log_p <= np.log(level)).sum(axis=0) for level in levels], axis=-1)
+            computed = computed + np.isfinite(found.statistic).sum(axis=0)
+            for reason, where in found.failures.items():
+                counts = np.broadcast_to(where.sum(axis=0), len(tests))
+                failures += Counter({(place, reason): int(count) for place, count in enumerate(counts)})
+        return cls(design, tests, tuple(levels), rejected, computed, failures)
+
+    def rates(self, levels: Sequence[float]) -> Array:
+        """(test, level), among the replications that gave a statistic."""
+        rejected = self.rejected[:, [self.levels.index(level) for level in levels]]
+        return np.asarray(rejected / np.where(self.computed, self.computed, np.nan)[:, None])
+
+    def null_is_true(self, test: Test) -> bool:
+        process, settings = self.design.process, self.design.settings
+        if restrictions := settings.get("restrictions"):
+            sums = (sum(weight * getattr(process, effect) for effect, weight in row.items()) for row in restrictions)
+            return all(abs(total) < 1e-12 for total in sums)
+        held = settings.get("held") or {}
+        return all(
+            getattr(process, effect) == held[effect] if effect in held else effect not in process.present
+            for effect in test.hypothesis.tested
+        )
+
+
+def rates_table(tallies: Sequence[Tally], levels: Sequence[float]) -> pd.DataFrame:
+    """One row for each design, test and level. The last columns are the axes of the grids."""
+    axes = list(dict.fromkeys(axis for tally in tallies for axis in tally.design.place))
+    rows = []
+    for tally in tallies:
+        design = tally.design
+        place = {axis: shown(design.place.get(axis, getattr(design.process, axis))) for axis in axes}
+        for test, rates, computed in zip(tally.tests, tally.rates(levels), tally.computed, strict=True):
+            about = {
+                "replications": computed,
+                "failed": design.replications - computed,
+                "null_is_true": tally.null_is_true(test),
+                "family": design.family,
+                "label": test.label,
+                "method": test.method,
+                **{name: ",".join(effects) for name, effects in vars(test.hypothesis).items()},
+            }
+            for level, rate in zip(levels, rates, strict=True):
+                error = np.sqrt(rate * (1 - rate) / max(computed, 1))
+                found = {"level": level, "rejection_rate": rate, "standard_error": error}
+                rows.append({"design": design.name, "test": test.name, **found, **about, **place})
+    return pd.DataFrame(rows)
+
+
+def failures_table(tallies: Sequence[Tally]) -> pd.DataFrame:
+    rows = [
+        (tally.design.name, tally.tests[place].name, count, reason)
+        for tally in tallies
+        for (place, reason), count in sorted(tally.failures.items())
+    ]
+    return pd.DataFrame(rows, columns=["design", "test", "failed", "reason"])
+
+
+def shown(value: object) -> object:
+    """A value of an axis, as one cell."""
+    if isinstance(value, list | tuple):
+        return " ".join(map(str, value))
+    return value if isinstance(value, str | int | float | None) else type(value).__name__

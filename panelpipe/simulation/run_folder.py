@@ -1,0 +1,133 @@
+"""The saved state of a Monte Carlo run. Only the client reads and writes it.
+
+run.json                          the format's version, the product's, and the designs by key
+batches/KEY/START-STOP.npz        replications START to STOP - 1 of a design; a file is whole or absent
+"""
+
+import json
+import os
+import re
+import zipfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import astuple, dataclass
+from pathlib import Path
+
+import numpy as np
+
+from panelpipe import __version__
+from panelpipe.data import store_files
+from panelpipe.errors import InputError
+from panelpipe.inference.hypotheses import Hypothesis
+from panelpipe.report.files import write_text
+from panelpipe.simulation.experiment import Design
+from panelpipe.simulation.statistics import Statistics, Test
+
+FORMAT = 1
+
+
+@dataclass(frozen=True)
+class RunFolder:
+    path: Path
+    made_by: str
+    """The version of panelpipe that computed the saved batches."""
+
+    def saved(self, key: str) -> list[range]:
+        names = (re.fullmatch(r"(\d+)-(\d+)", file.stem) for file in (self.path / "batches" / key).glob("*.npz"))
+        return sorted((range(int(name[1]), int(name[2])) for name in names if name), key=lambda span: span.start)
+
+    def missing(self, key: str, replications: int) -> list[range]:
+        gaps, reached = [], 0
+        for span in [*self.saved(key), range(replications, replications)]:
+            gaps.append(range(reached, min(span.start, replications)))
+            reached = max(reached, span.stop)
+        return [gap for gap in gaps if gap]
+
+    def save(self, key: str, numbers: range, found: Statistics) -> None:
+        file = self._file(key, numbers)
+        file.parent.mkdir(parents=True, exist_ok=True)
+        header = {"tests": [astuple(test) for test in found.tests], "reasons": list(found.failures)}
+        with (draft := self.path / "batches" / "draft").open("wb") as stream:
+            np.savez(
+                stream,
+                header=np.frombuffer(json.dumps(header).encode(), np.uint8),
+                statistic=found.statistic,
+                df=found.df,
+                log_p=found.log_p,
+                failures=np.array(list(found.failures.values()), bool),
+            )
+        os.replace(draft, file)
+
+    def read(self, key: str, numbers: range) -> Statistics:
+        """Replications that are all saved."""
+        parts, reached = [], numbers.start
+        for span in self.saved(key):
+            if span.start <= reached < min(span.stop, numbers.stop):
+                parts.append(self._read(key, span).cut(slice(reached - span.start, numbers.stop - span.start)))
+                reached += len(parts[-1])
+        if reached < numbers.stop:
+            raise InputError(f"Batches were removed from {self.path} during the run. Run it again.")
+        return Statistics.joined(parts)
+
+    def _read(self, key: str, numbers: range) -> Statistics:
+        file = self._file(key, numbers)
+        try:
+            with file.open("rb") as stream, np.load(stream) as arrays:
+                header = json.loads(arrays["header"].tobytes())
+                tests = tuple(Test(Hypothesis.of(*lists), method, label) for lists, method, label in header["tests"])
+                failures = dict(zip(header["reasons"], arrays["failures"], strict=True))
+                return Statistics(tests, arrays["statistic"], arrays["df"], arrays["log_p"], failures)
+        except (zipfile.BadZipFile, EOFError, KeyError, ValueError):
+            raise InputError(f"{file} is damaged. Delete it and run again: its replications will be redone.") from None
+
+    def _file(self, key: str, numbers: range) -> Path:
+        return self.path / "batches" / key / f"{numbers.start}-{numbers.stop}.npz"
+
+
+@contextmanager
+def opened(location: str | os.PathLike[str], designs: Sequence[Design]) -> Iterator[RunFolder]:
+    """Start a run or continue one, with other processes kept out. Designs may be added, but not changed."""
+    if "://" in str(location):
+        raise InputError(f"A run's folder is a local path, not a URL like {location}. Workers need not see it.")
+    path = Path(location)
+    with store_files.reporting("write", str(path)):
+        path.mkdir(parents=True, exist_ok=True)
+    with store_files.locked(str(path)):
+        folder = _continued(path, designs)
+        described = {
+            design.key: {"name": design.name, "process": design.process.model_dump(mode="json", exclude_defaults=True)}
+            for design in designs
+        }
+        record = {"format": FORMAT, "panelpipe": folder.made_by, "designs": described}
+        write_text(path / "run.json", json.dumps(record, indent=1) + "\n")
+        yield folder
+
+
+def _continued(path: Path, designs: Sequence[Design]) -> RunFolder:
+    try:
+        record = json.loads((path / "run.json").read_bytes())
+        version = record["format"]
+    except (OSError, ValueError, KeyError, TypeError):
+        if any(not child.name.startswith(".") for child in path.iterdir()):
+            raise InputError(
+                f"{path} holds files and is not a Monte Carlo run. Choose a new or empty folder."
+            ) from None
+        return RunFolder(path, __version__)
+    if version != FORMAT:
+        raise InputError(f"{path} is a run of format {version}, and this panelpipe reads {FORMAT}. Upgrade panelpipe.")
+    folder = RunFolder(path, record["panelpipe"])
+    started = {key: entry["name"] for key, entry in record["designs"].items() if folder.saved(key)}
+    wanted = {design.key for design in designs}
+    if lost := [name for key, name in started.items() if key not in wanted]:
+        raise InputError(
+            f"{path} holds results of another experiment: the design {lost[0]} has been changed or removed. Restore "
+            "it, or choose another folder. A run can only gain replications, levels and designs."
+        )
+    if not started:
+        return RunFolder(path, __version__)
+    if folder.made_by != __version__ and any(folder.missing(d.key, d.replications) for d in designs):
+        raise InputError(
+            f"{path} was started by panelpipe {folder.made_by}, and its results must not be mixed with those of "
+            f"{__version__}. Continue with that version, or choose another folder."
+        )
+    return folder

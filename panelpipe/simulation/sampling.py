@@ -1,0 +1,92 @@
+"""Draws batches of a design's samples, and tests them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Self
+
+import numpy as np
+
+from panelpipe.data.arrays import Array, MemoryGrid
+from panelpipe.data.formula import parse_formula
+from panelpipe.data.ids import as_ids
+from panelpipe.data.panel import Matrix, Panel, Role, Variable
+from panelpipe.engine.structure import DENSE_UNITS
+from panelpipe.errors import InputError
+from panelpipe.families.model import Model
+from panelpipe.simulation.drawing import Common, draw_inputs, draw_regressors
+from panelpipe.simulation.experiment import Design
+from panelpipe.simulation.layouts import KEYS, Layout, layout_of
+from panelpipe.simulation.spreading import Spreader, spread
+from panelpipe.simulation.statistics import Statistics, batch_size, replicate
+from panelpipe.simulation.streams import Streams, digest
+from panelpipe.weights.scale import standardize
+from panelpipe.weights.weights import Weights
+
+
+@dataclass(frozen=True, eq=False)
+class World:
+    """All that depends on the weights alone. The matrices keep their traces and spectra from batch to batch."""
+
+    layout: Layout
+    matrices: Mapping[Role, Matrix]
+    spreader: Spreader
+
+    @classmethod
+    def of(cls, design: Design, given: Mapping[str, Weights]) -> Self:
+        layout = layout_of(design.process, design.seed, given).ordered()
+        scaled = {role: standardize(links)[0] for role, links in layout.links.items()}
+        return cls(layout, {role: Matrix.of(matrix) for role, matrix in scaled.items()}, Spreader(scaled))
+
+    @staticmethod
+    def key(design: Design) -> str:
+        """Designs with the same key share a world."""
+        process = design.process
+        names = [getattr(process, key) for key in KEYS.values()]
+        return digest(names, process.units, process.neighbours, process.fixed_effects == "group", design.seed)
+
+
+def draw(design: Design, world: World, numbers: range) -> dict[str, Array]:
+    """(replication, period, unit) arrays. Fixed regressors have no replication axis."""
+    process, streams = design.process, Streams(design.sample_key, numbers)
+    common = Common.draw(process, world.layout, streams)
+    fixed = digest("regressors", design.seed, process.regressors, common.n_units, process.periods)
+    variables = draw_regressors(process, Streams(fixed, [0]) if design.fixed_regressors else streams, common.n_units)
+    variables |= spread(process, world.spreader, draw_inputs(process, streams, variables, common), None)
+    return {
+        name: np.ascontiguousarray(values[0 if design.fixed_regressors and name != "y" else ..., -process.periods :, :])
+        for name, values in variables.items()
+    }
+
+
+def model_of(design: Design, world: World, numbers: range) -> Model:
+    layout, shape = world.layout, (design.process.periods, len(world.layout.ids))
+    panel = Panel.from_arrays(draw(design, world, numbers), world.matrices, tile=shape)
+    panel = replace(panel, read_unit_ids=partial(as_ids, layout.ids))
+    if layout.groups is not None:
+        codes = MemoryGrid(np.broadcast_to(layout.groups.astype(np.int32), shape))
+        group = Variable(codes, tuple(map(str, range(layout.groups.max() + 1))))
+        panel = replace(panel, variables={**panel.variables, "group": group}, provenance={"group": "group"})
+    return Model.of(parse_formula(design.formula), panel)
+
+
+def run_design(design: Design, numbers: range, size: int, world: World) -> Statistics:
+    try:
+        models = partial(model_of, design, world)
+        return replicate(models, design.family, design.selection, design.settings, numbers, size)
+    except InputError as error:
+        raise InputError(f"Design {design.name}: {error}") from None
+
+
+def sizes(design: Design, given: Mapping[str, Weights]) -> tuple[int, int]:
+    """The replications in a vectorised batch, and in a task. They depend on the design alone."""
+    process, selection = design.process, design.selection
+    own = [given[name].matrix.shape[0] for key in KEYS.values() if (name := getattr(process, key)) in given]
+    n_units = process.units or max(own, default=1)
+    estimates = any(h.estimated for h in selection.hypotheses) if selection.hypotheses else selection.conditional
+    if design.family == "dynamic" or not (estimates or design.settings.get("held")):
+        size = batch_size(n_units * process.periods)
+        return size, 10 * size
+    # A fit holds matrices of the units' number squared.
+    size = batch_size(n_units * max(process.periods, min(n_units, DENSE_UNITS) // 16))
+    return size, 2 * size
