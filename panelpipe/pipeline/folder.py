@@ -15,7 +15,7 @@ import os
 import re
 import shutil
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -77,7 +77,7 @@ class OutputFolder:
 
     def check(self) -> None:
         for folder in (self.path, self.runs, self.private):
-            if os.path.lexists(folder) and not folder.is_dir():
+            if os.path.lexists(folder) and not os.path.isdir(folder):
                 raise InputError(f"{folder} is not a folder. Move it, or choose another output folder.")
         if os.path.lexists(self.latest) and not re.fullmatch(r"runs[/\\][0-9]{6,}", self._linked()):
             raise InputError(
@@ -101,21 +101,25 @@ class OutputFolder:
         target, link = os.path.join("runs", run.name), self.private / "link"
         if self._linked() != target:
             self.check()
-            link.unlink(missing_ok=True)
             try:
+                link.unlink(missing_ok=True)
                 link.symlink_to(target, target_is_directory=True)
                 os.replace(link, self.latest)
             except OSError as error:
-                _log.warning("Cannot make the link %s (%s). The results are in %s.", self.latest, error.strerror, run)
+                _log.warning("Cannot make the link %s: %s.", self.latest, error.strerror)
         for name in ("draft", "computed"):
-            if (self.private / name).exists():
-                shutil.rmtree(self.private / name)
+            shutil.rmtree(self.private / name, ignore_errors=True)
+
+    def shown(self, run: Path) -> str:
+        """The sentence that tells a reader where to look."""
+        return f"The results are in {self.latest if os.path.basename(self._linked()) == run.name else run}."
 
     def _linked(self) -> str:
         return os.readlink(self.latest) if self.latest.is_symlink() else ""
 
     def _numbers(self) -> list[int]:
-        names = os.listdir(self.runs) if self.runs.is_dir() else []
+        with reporting("read", str(self.runs)):
+            names = os.listdir(self.runs) if self.runs.is_dir() else []
         return [int(name) for name in names if re.fullmatch(r"[0-9]{6}|[1-9][0-9]{6}", name)]
 
 
@@ -123,7 +127,6 @@ def _open(folder: Path) -> Published | None:
     try:
         manifest, past = (json.loads((folder / name).read_bytes()) for name in (MANIFEST, HISTORY))
         versions = {MANIFEST: (manifest["version"], VERSION), HISTORY: (past["version"], history.VERSION)}
-        checksum = manifest.pop("checksum")
     except (OSError, ValueError, KeyError, TypeError):
         return None
     for name, (found, known) in versions.items():
@@ -132,7 +135,7 @@ def _open(folder: Path) -> Published | None:
                 f"{folder / name} has format version {found}, and this panelpipe reads version {known}. "
                 "Upgrade panelpipe, or choose another output folder."
             )
-    run = Published(folder, manifest, past)
+    checksum, run = manifest.pop("checksum", None), Published(folder, manifest, past)
     return run if checksum == digest(manifest) and run.read(HISTORY) is not None else None
 
 
@@ -143,13 +146,15 @@ class Draft:
         self.number, self._output = number, output
         self._folder, self._computed = output.private / "draft", output.private / "computed"
         self._files: dict[str, str] = {}
-        if self._folder.exists():
-            shutil.rmtree(self._folder)
-        self._folder.mkdir()
-        self._computed.mkdir(exist_ok=True)
+        with self._writing():
+            if self._folder.exists():
+                shutil.rmtree(self._folder)
+            self._folder.mkdir()
+            self._computed.mkdir(exist_ok=True)
 
     def remember(self, key: str, result: Mapping[str, Any]) -> None:
-        (self._computed / key).write_text(json.dumps(result))
+        with self._writing():
+            (self._computed / key).write_text(json.dumps(result))
 
     def recall(self, key: str) -> dict[str, Any] | None:
         with suppress(OSError, ValueError):  # a file that a kill cut short is not JSON
@@ -159,24 +164,29 @@ class Draft:
     def write(self, name: str, content: bytes, same_as: Path | None = None) -> None:
         """With `same_as`, a published file that has this content, the two are linked where the disk allows."""
         path = self._folder / name
-        path.parent.mkdir(parents=True, exist_ok=True)
         self._files[name] = hashlib.sha256(content).hexdigest()
-        if same_as is not None:
-            with suppress(OSError):
-                os.link(same_as, path)
-                return
-        with open(path, "xb") as file:
-            file.write(content)
+        with self._writing():
+            path.parent.mkdir(parents=True, exist_ok=True)
+            if same_as is not None:
+                with suppress(OSError):
+                    os.link(same_as, path)
+                    return
+            with open(path, "xb") as file:
+                file.write(content)
 
     def publish(self, manifest: Mapping[str, Any], past: Mapping[str, Any]) -> Path:
         self.write(HISTORY, _as_json(past))
         self.write("history.txt", history.as_text(past).encode())
         manifest = {"version": VERSION, **manifest, "files": dict(self._files)}
         self.write(MANIFEST, _as_json({**manifest, "checksum": digest(manifest)}))
-        self._output.runs.mkdir(exist_ok=True)
-        run = self._folder.rename(self._output.runs / f"{self.number:06}")
+        with self._writing():
+            self._output.runs.mkdir(exist_ok=True)
+            run = self._folder.rename(self._output.runs / f"{self.number:06}")
         self._output.settle(run)
         return run
+
+    def _writing(self) -> AbstractContextManager[None]:
+        return reporting("write", str(self._output.path))
 
 
 def _as_json(document: Mapping[str, Any]) -> bytes:

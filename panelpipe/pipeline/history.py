@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from panelpipe.inference.display import test_in_words
+from panelpipe.inference.display import model_in_words, test_in_words
 from panelpipe.pipeline.jobs import WHOLE
 
 VERSION = 1
@@ -14,8 +14,9 @@ Entry = Mapping[str, Any]
 
 def conclusions(record: Mapping[str, Any], level: float) -> dict[str, str]:
     """A diagnosis concludes with a model. A family's tests each reject or do not."""
-    if "diagnosis" in record:
-        return {VERDICT: record["diagnosis"]["model"]}
+    if verdict := record.get("verdict"):
+        models = sorted(model_in_words(effects) for effects in (verdict["effects"], *verdict["rivals"]))
+        return {VERDICT: " or ".join(models), "confidence": verdict["confidence"]}
     return {f"{test_in_words(test)} ({test['method']})": decision(test, level) for test in record["tests"]}
 
 

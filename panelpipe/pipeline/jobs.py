@@ -10,6 +10,7 @@ from panelpipe.data.formula import parse_formula
 from panelpipe.data.panel import Panel
 from panelpipe.data.store import Store
 from panelpipe.data.window import window
+from panelpipe.diagnosis.diagnose import diagnose_panel
 from panelpipe.errors import InputError
 from panelpipe.loading.from_store import store_names
 from panelpipe.loading.load import load_panel
@@ -45,12 +46,10 @@ class Job:
     def compute(self) -> dict[str, Any]:
         model, formula = self.settings, parse_formula(self.settings.formula)
         if model.family == DIAGNOSE:
-            from panelpipe.diagnosis.diagnose import diagnose_panel
-
-            return diagnose_panel(self.panel, formula, **model.own).to_dict()
+            return diagnose_panel(self.panel, formula, **model.own, exhibits=self.exhibits).to_dict()
         selection = api.selection_of(dict(model))
         return api.results_on(
-            self.panel, model.family, formula, selection, model.own, model.bootstrap, model.seed
+            self.panel, model.family, formula, selection, model.own, model.bootstrap, model.seed, exhibits=self.exhibits
         ).to_dict()
 
 
@@ -75,12 +74,12 @@ def jobs_of(name: str, model: Model, weights: str, feed: Feed, exhibits: bool) -
         "about": [feed.load_options, panel.notes, panel.provenance],
     }
     common, rows = digest(shared), {label: row for row, label in enumerate(store.periods.labels)}
-    arrays = [store.array(entry["array"]) for entry in stored.values()]
+    arrays = {column: store.array(entry["array"]) for column, entry in stored.items()}
     for periods in _windows(panel.n_periods, model.window):
         part = window(panel, periods)
         first, last = part.periods[0], part.periods[-1]
         cut = slice(rows[first], rows[last] + 1), slice(0, store.n_units)
-        checksums = [array.cut(*cut).checksums.tobytes().hex() for array in arrays]
+        checksums = {column: array.cut(*cut).checksums.tobytes().hex() for column, array in arrays.items()}
         label = WHOLE if model.window is None else first if first == last else f"{first} to {last}"
         key = digest([common, part.periods, part.time_gap, checksums])
         yield Job(name, weights, label, model, part, exhibits, key)

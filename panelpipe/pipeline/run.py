@@ -14,7 +14,6 @@ from typing import Any, Literal
 from panelpipe import __version__
 from panelpipe.cluster import cluster
 from panelpipe.data import files
-from panelpipe.data.store_files import reporting
 from panelpipe.errors import InputError
 from panelpipe.execution import active_client, progress_bar
 from panelpipe.pipeline import history
@@ -60,8 +59,7 @@ def run_pipeline(
     where = _cluster_for(checked, workers, scheduler)
     check_sources(checked)
     folder = OutputFolder(checked.output)
-    with reporting("use", checked.output):
-        folder.check()
+    folder.check()
     if dry_run:
         return _dry_run(Plan.of(checked, folder.last()), where)
     with turn(folder.private / "lock", checked.output):
@@ -71,9 +69,8 @@ def run_pipeline(
             plan = Plan.of(checked, folder.last())
             reasons = plan.reasons()
         if plan.last and not reasons:
-            with reporting("write", checked.output):
-                folder.settle(plan.last.folder)
-            return Run("unchanged", plan.last.folder, [], [f"Nothing has changed. The results are in {folder.latest}."])
+            folder.settle(plan.last.folder)
+            return Run("unchanged", plan.last.folder, [], [f"Nothing has changed. {folder.shown(plan.last.folder)}"])
         plan.check()
         with _stores_turn(plan), cluster(workers=where.workers, scheduler=where.scheduler):
             return _publish(plan, folder, {"started": started, "reasons": reasons, "seconds": seconds})
@@ -111,7 +108,7 @@ def _stores_turn(plan: Plan) -> Iterator[None]:
 def _publish(plan: Plan, folder: OutputFolder, about: dict[str, Any]) -> Run:
     with _timing(about["seconds"], "stores"):
         stores = _update_stores(plan)
-    with _timing(about["seconds"], "models"), reporting("write", str(folder.path)):
+    with _timing(about["seconds"], "models"):
         jobs = [job for pair in plan.pairs() for job in plan.jobs(*pair)]
         draft = folder.draft()
         results = Collector(draft, plan.last, plan.pipeline.settings.output)
@@ -135,10 +132,9 @@ def _publish(plan: Plan, folder: OutputFolder, about: dict[str, Any]) -> Run:
         "results": results.entries,
     }
     past = history.extended(plan.last.history if plan.last else None, manifest, results.conclusions)
-    with reporting("write", str(folder.path)):
-        draft.write("summary.csv", results.summary().encode())
-        published = draft.publish(manifest, past)
-    lines = [*history.run_lines(past["runs"][-1], _MOST_CHANGES_SHOWN), f"The results are in {folder.latest}."]
+    draft.write("summary.csv", results.summary().encode())
+    published = draft.publish(manifest, past)
+    lines = [*history.run_lines(past["runs"][-1], _MOST_CHANGES_SHOWN), folder.shown(published)]
     return Run("published", published, past["runs"][-1]["changes"], lines)
 
 

@@ -200,8 +200,6 @@ class PipelineFile(Table):
     @model_validator(mode="before")
     @classmethod
     def _named_tables(cls, given: Mapping[str, Any]) -> Mapping[str, Any]:
-        if (version := given.get("version", VERSION)) != VERSION:
-            raise ValueError(f"The file has version {version!r}, and this panelpipe reads version {VERSION}.")
         for key, example in (("weights", "borders"), ("models", "growth")):
             tables = given.get(key, {})
             if not isinstance(tables, dict) or not all(isinstance(table, dict) for table in tables.values()):
@@ -231,7 +229,10 @@ class Pipeline:
 
     @classmethod
     def read(cls, path: str | os.PathLike[str], output: str | os.PathLike[str] | None = None) -> Self:
-        settings, path = check_settings(read_toml(os.fspath(path)), PipelineFile, str(path)), os.path.abspath(path)
+        given = read_toml(os.fspath(path))
+        if (version := given.get("version", VERSION)) != VERSION:
+            raise InputError(f"{path} has version {version!r}, and this panelpipe reads version {VERSION}.")
+        settings, path = check_settings(given, PipelineFile, str(path)), os.path.abspath(path)
         stem = os.path.splitext(os.path.basename(path))[0]
         folder = _beside(path, settings.output.folder or f"output/{stem}") if output is None else files.address(output)
         if files.is_remote(folder):
