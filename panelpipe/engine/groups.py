@@ -4,9 +4,9 @@ A block holds many whole groups, and parts of the few that straddle its ends or 
 of those few pass between tasks.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Self, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -54,6 +54,8 @@ class Members:
 @dataclass(frozen=True)
 class Groups:
     engine: Engine
+    codes: Array
+    """Each unit's group, numbered in order of first appearance."""
     sizes: Array
     members: Sequence[Lazy]
     partners: Sequence[list[int]]
@@ -74,7 +76,8 @@ class Groups:
             engine.graph.task(Members.of, codes[units], found)
             for units, found in zip(engine.unit_blocks, shared, strict=True)
         ]
-        return cls(engine, sizes[by_appearance], members, [sorted(r) for r in (incidence @ incidence.T).tolil().rows])
+        partners = [sorted(row) for row in (incidence @ incidence.T).tolil().rows]
+        return cls(engine, codes, sizes[by_appearance], members, partners)
 
     def completed(self, partial_sums: Sequence[Lazy]) -> list[Lazy]:
         """Each block's (..., group) sums, with what other blocks hold of its straddling groups added."""
@@ -91,7 +94,7 @@ class Groups:
         return each(self.engine, Members.spread, self.members, sums)
 
 
-def each(engine: Engine, function: Lazy, *arguments: Sequence[Lazy]) -> list[Lazy]:
+def each(engine: Engine, function: Callable[..., Any], *arguments: Sequence[Lazy]) -> list[Lazy]:
     """One task for each block, which gets that block's entry of every argument."""
     return [engine.graph.task(function, *entries) for entries in zip(*arguments, strict=True)]
 

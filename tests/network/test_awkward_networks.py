@@ -89,6 +89,12 @@ def test_gmm_says_when_its_weights_are_stale():
         assert ("too large" in reasons(outcome)) == warned
 
 
+def test_gmm_warns_of_tiny_groups():
+    for size, warned in ((3, True), (10, False)):
+        (outcome,) = regular(sizes=[size] * 30).evaluate(Hypothesis.of(ERROR), methods=("gmm",)).outcomes
+        assert ("reject too often" in reasons(outcome)) == warned
+
+
 def test_a_note_says_that_contextual_slopes_are_fitted():
     def noted(evaluation):
         return any("fit the contextual slopes" in note for note in evaluation.notes)
@@ -107,6 +113,10 @@ def test_bad_requests():
         sample.evaluate(Hypothesis.of(CONTEXTUAL))
     with pytest.raises(InputError, match="cannot be held"):
         sample.evaluate(held={LAG: 1.5})
+    with pytest.raises(InputError, match="finite"):
+        sample.evaluate(methods=("gmm",), held={LAG: np.nan})
+    with pytest.raises(InputError, match="peers' outcome"):
+        sample.evaluate(contextual=["y"])
     with pytest.raises(InputError, match="no links"):
         replace(sample, W=0 * sample.W).evaluate()
     with pytest.raises(InputError, match="perfect fit"):

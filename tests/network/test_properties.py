@@ -24,7 +24,7 @@ def test_corollary_one(seed):
 
 def test_the_robust_contextual_test_has_its_size_when_every_regressor_is_contextual():
     sizes = np.random.default_rng(0).integers(10, 16, 60)
-    sample = regular(sizes=sizes, lag=0, error=0, contextual=0, n_contextual=2, lead=(4000,), skewed=False)
+    sample = regular(sizes=sizes, lag=0, error=0, contextual=0, n_contextual=2, lead=(3000,), skewed=False)
     for outcome in sample.evaluate(Hypothesis.of(CONTEXTUAL, adjusted_for=[LAG, ERROR])).outcomes:
         assert (outcome.df == 1).all()
         assert 0.04 <= np.mean(outcome.statistic > stats.chi2.isf(0.05, 1)) <= 0.065

@@ -8,6 +8,7 @@ import numpy as np
 
 from panelpipe.data.arrays import Array
 from panelpipe.families.network.moments import Moments, Span, weighted_moments
+from panelpipe.families.network.quadratics import POWERS
 from panelpipe.families.network.sample import Network
 from panelpipe.families.spatial.likelihood import SPATIAL
 from panelpipe.families.spatial.null_model import Null
@@ -28,6 +29,11 @@ CONSERVATIVE = (
     "The moments are weighted with least-squares residuals, whose variance the estimated effects lower by over a "
     "tenth. GMM p-values and standard errors then tend to be too large."
 )
+UNDERSTATED_VARIANCE = 0.1
+TINY_GROUPS = (
+    "In groups this small the residuals understate the errors' fourth moment, and GMM tests of the spatial effects "
+    "reject too often."
+)
 UNSTABLE = "The estimated {} is not between -1 and 1, where the model is stable."
 
 
@@ -47,9 +53,9 @@ class _Start:
         values = [*(held.get(e, 0.0) for e in SPATIAL), *[0.0] * n_slopes, *[null.omitted_slope] * len(null.omitted)]
         parameters = np.zeros((*span.columns.shape[:-2], 1)) + values
         slopes = list(range(2, 2 + n_slopes))
-        outcome, derivatives = span.residual(parameters)
-        parameters[..., slopes] = regress(derivatives[..., slopes], outcome)[0][..., 0]
-        residual, derivatives = span.residual(parameters)
+        design = span.derivatives(parameters)[..., slopes]
+        parameters[..., slopes] = regress(design, span.residual(parameters))[0][..., 0]
+        residual, derivatives = span.residual(parameters), span.derivatives(parameters)
 
         linear = slopes + [0] * (SPATIAL_LAG in null.estimated)
         free = linear + [1] * (SPATIAL_ERROR in null.estimated)
@@ -88,9 +94,9 @@ class MomentModel:
     def _fit(cls, network: Network, span: Span, null: Null, start: _Start, moments: Moments) -> Self:
         size, n_free = network.projection.size, len(start.free)
         parameters, converged = _minimum(span, moments, start, size)
-        residual, derivatives = span.residual(parameters)
-        values, in_residual = moments.at(residual)
-        jacobian = in_residual @ derivatives
+        residual = span.residual(parameters)
+        values = moments.values(residual)
+        jacobian = span.derivatives(parameters, moments.derivatives(residual, np.eye(values.shape[-2])))
         names = [*SPATIAL, *(name for name, _ in (*null.regressors, *null.omitted))]
         fixed = [place for place in range(len(names)) if place not in start.free]
         jacobian = np.concatenate([jacobian @ start.steps, jacobian[..., fixed]], axis=-1)
@@ -136,6 +142,14 @@ class MomentModel:
         return outcome
 
 
+def tiny_groups(network: Network) -> Remark:
+    """Where J leaves a share s of the observations, normal errors show an excess kurtosis of about -3(1 - s²)."""
+    assert network.quadratics is not None
+    share = network.projection.size / network.projection.n_informative
+    understated = 3 * (1 - share**2) * network.quadratics.diagonal_shares[::POWERS].max()
+    return Remark(TINY_GROUPS, understated > UNDERSTATED_VARIANCE)
+
+
 def _minimum(span: Span, moments: Moments, start: _Start, size: int) -> tuple[Array, Array]:
     """The parameters at the minimum that descent from least squares reaches, and whether it got there."""
     lead, bounds = start.parameters.shape[:-1], np.full(len(start.free), FARTHEST)
@@ -143,9 +157,10 @@ def _minimum(span: Span, moments: Moments, start: _Start, size: int) -> tuple[Ar
         return start.parameters, np.ones(lead, dtype=bool)
 
     def objective(distances: Array) -> tuple[Array, Array]:
-        residual, derivatives = span.residual(start.moved(distances))
-        values, in_residual = moments.at(residual)
-        gradient = values.mT @ in_residual @ derivatives @ start.steps
+        parameters = start.moved(distances)
+        residual = span.residual(parameters)
+        values = moments.values(residual)
+        gradient = span.derivatives(parameters, moments.derivatives(residual, values.mT)) @ start.steps
         return -(values**2).sum(axis=(-2, -1)) / (2 * size), gradient[..., 0, :] / size
 
     found = maximise(objective, np.zeros((1, *lead, len(bounds))), -bounds, bounds)

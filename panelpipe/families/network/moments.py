@@ -50,13 +50,18 @@ class Span:
         columns, lagged_columns = (coordinates[..., [series.index(s) for s in part]] for part in (plain, lagged))
         return cls(series, right / singular / scale, left, columns, lagged_columns)
 
-    def residual(self, parameters: Array) -> tuple[Array, Array]:
-        """ε as (..., basis, 1), and its negative derivatives as (..., basis, parameter)."""
-        filtered = self.columns - parameters[..., 1, None, None] * self.lagged_columns
-        one = np.ones_like(parameters[..., :1])
-        combination = np.concatenate([-parameters[..., :1], -parameters[..., 2:], one], axis=-1)[..., None]
-        derivatives = [filtered[..., :1], self.lagged_columns @ combination, filtered[..., 1:-1]]
-        return filtered @ combination, np.concatenate(derivatives, axis=-1)
+    def residual(self, parameters: Array) -> Array:
+        """ε, as (..., basis, 1)."""
+        combination = _combination(parameters)
+        return np.asarray(
+            self.columns @ combination - parameters[..., 1, None, None] * (self.lagged_columns @ combination)
+        )
+
+    def derivatives(self, parameters: Array, rows: Array | None = None) -> Array:
+        """-∂ε/∂θ as (..., basis, parameter), or some (..., row, basis) rows times it."""
+        plain, lagged = (part if rows is None else rows @ part for part in (self.columns, self.lagged_columns))
+        filtered = plain - parameters[..., 1, None, None] * lagged
+        return np.concatenate([filtered[..., :1], lagged @ _combination(parameters), filtered[..., 1:-1]], axis=-1)
 
 
 @dataclass(frozen=True)
@@ -70,17 +75,22 @@ class Moments:
     invalid: Array
     """Where Ω is not positive definite."""
 
-    def at(self, residual: Array) -> tuple[Array, Array]:
-        """The weighted moments as (..., moment, 1), and their derivative in ε as (..., moment, basis)."""
-        *lead, n_quadratic, size, _ = self.quadratic.shape
-        halves = self.quadratic.reshape(*lead, n_quadratic * size, size) @ residual
-        halves = halves.reshape(*halves.shape[:-2], n_quadratic, size)
-        derivative = np.broadcast_to(self.linear, (*halves.shape[:-2], *self.linear.shape[-2:])).copy()
-        last = derivative[..., derivative.shape[-2] - n_quadratic :, :]
-        last += halves
-        values = derivative @ residual
-        last += halves
-        return values, derivative
+    def values(self, residual: Array) -> Array:
+        """The weighted moments, as (..., moment, 1)."""
+        values: Array = self.linear @ residual
+        values[..., self._n_linear :, :] += self._halves(residual) @ residual
+        return values
+
+    def derivatives(self, residual: Array, rows: Array) -> Array:
+        """Some (..., row, moment) rows times the derivative of the weighted moments in ε."""
+        return np.asarray(rows @ self.linear + 2 * rows[..., self._n_linear :] @ self._halves(residual))
+
+    @property
+    def _n_linear(self) -> int:
+        return int(self.linear.shape[-2] - self.quadratic.shape[-3])
+
+    def _halves(self, residual: Array) -> Array:
+        return np.asarray(self.quadratic @ residual[..., None, :, :])[..., 0]
 
 
 def weighted_moments(network: Network, quadratics: Quadratics, span: Span, residuals: Sequence[Array]) -> list[Moments]:
@@ -118,6 +128,12 @@ def weighted_moments(network: Network, quadratics: Quadratics, span: Span, resid
 
     means = [total[..., None, None] / projection.n_informative for total in (cubes, fourth_powers)]
     return [weighted(d, *(mean[..., place, :, :] for mean in means)) for place, d in enumerate(deviations)]
+
+
+def _combination(parameters: Array) -> Array:
+    """The coefficients of y - λWy - Xβ on [Wy, X, y]."""
+    one = np.ones_like(parameters[..., :1])
+    return np.concatenate([-parameters[..., :1], -parameters[..., 2:], one], axis=-1)[..., None]
 
 
 def _block_sums(standardised: Array, series: list[Array]) -> tuple[Array, Array, Array]:

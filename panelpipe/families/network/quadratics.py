@@ -33,6 +33,8 @@ class Quadratics:
     """(form, form): ω'ω."""
     vanishing: Array
     """For each T, whether its quadratic form is zero."""
+    diagonal_shares: Array
+    """For each T, ω'ω / Υ: how much the errors' kurtosis matters to its variance."""
 
     @classmethod
     def pending(cls, projection: GroupProjection) -> tuple[list[Series], Pending["Quadratics"]]:
@@ -54,7 +56,9 @@ class Quadratics:
             values, vectors = np.linalg.eigh(products)
             kept = values > VANISHING
             combinations = scale[:, None] * vectors[:, kept] / np.sqrt(values[kept])
-            return cls(shifts, diagonals, combinations, diagonal_products, np.diag(products) <= VANISHING)
+            vanishing = np.diag(products) <= VANISHING
+            shares = np.diag(diagonal_products) * scale**2 / np.where(vanishing, np.inf, np.diag(products))
+            return cls(shifts, diagonals, combinations, diagonal_products, vanishing, shares)
 
         sums = graph.total(each(engine, _sums, forms.diagonals, shifts, shifted))
         return diagonals, Pending(graph.task(tuple, [forms.removed, sums]), finish)

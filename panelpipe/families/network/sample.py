@@ -7,6 +7,7 @@ from typing import Self
 from panelpipe.data.design import Column
 from panelpipe.engine.group_forms import lags
 from panelpipe.engine.series import Lag, Series
+from panelpipe.errors import InputError
 from panelpipe.families.model import Model, screen
 from panelpipe.families.network.projection import GroupProjection
 from panelpipe.families.network.quadratics import POWERS, Quadratics
@@ -32,6 +33,10 @@ class Network:
     def read(
         cls, model: Model, projection: GroupProjection, contextual: Sequence[Column], away_from_zero: bool, gmm: bool
     ) -> Self:
+        if any(column.expression == model.design.response.expression for column in contextual):
+            raise InputError(
+                "The peers' outcome is the spatial lag, not a contextual effect. Drop it from --contextual."
+            )
         own: dict[Column, Series] = {column: column for column in model.design.regressors}
         peers = {replace(c, name=f"contextual({c.name})"): Lag(model.matrix("lag"), c) for c in contextual}
         candidates = [*own.values(), *peers.values()]

@@ -1,13 +1,15 @@
 """Runs the chosen tests on a network."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
+from panelpipe.engine.group_inverses import by_groups
 from panelpipe.engine.inverses import Inverses
 from panelpipe.errors import InputError
 from panelpipe.families.model import Model
 from panelpipe.families.network import f_test
-from panelpipe.families.network.gmm import MomentModel
+from panelpipe.families.network.gmm import MomentModel, tiny_groups
 from panelpipe.families.network.projection import GroupProjection
 from panelpipe.families.network.quadratics import POWERS
 from panelpipe.families.network.sample import Network
@@ -96,6 +98,8 @@ def _check(model: Model, selection: Selection, contextual: Sequence[str], held: 
     named = [*held, *(effect for hypothesis in selection.hypotheses for effect in hypothesis.effects)]
     if not contextual and (CONTEXTUAL in named or selection.methods == ("f",)):
         raise InputError("The model has no contextual effects. Name their terms with --contextual.")
+    if not all(map(math.isfinite, held.values())):
+        raise InputError("An effect can be held only at a finite number.")
     for matrix in (model.matrix("lag"), model.matrix("error")):
         model.require_informative_weights(matrix, demeaned=False)
 
@@ -118,6 +122,8 @@ def _by_likelihood(
     traces: str,
 ) -> Evaluation:
     def with_traces(inverses: Inverses) -> Evaluation:
+        if any(effect in SPATIAL for effects in (held, *models) for effect in effects):
+            inverses = by_groups(inverses, network.projection.projector.groups, network.projection.matrices)
         nulls = {effects: NullModel.fit(network.sample, inverses, network.null(effects, held)) for effects in models}
         outcomes = [nulls[network.fitted(h)].outcome(h, "lm", _label(h, "lm")) for h in hypotheses]
         return Evaluation(outcomes, [null.estimates() for null in nulls.values()])
@@ -130,6 +136,7 @@ def _by_moments(
 ) -> Evaluation:
     nulls = MomentModel.fit_all(network, [network.null(effects, held) for effects in models])
     outcomes = [nulls[models.index(network.fitted(h))].outcome(h, _label(h, "gmm")) for h in hypotheses]
+    outcomes = [o if o.hypothesis.tested == (CONTEXTUAL,) else o.remarking(tiny_groups(network)) for o in outcomes]
     return Evaluation(outcomes, [null.fit for null in nulls])
 
 
