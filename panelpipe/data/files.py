@@ -23,6 +23,11 @@ def is_remote(url: str) -> bool:
     return "://" in url
 
 
+def is_remote_table(url: str) -> bool:
+    """Told by name, because a web server may refuse, or answer, any question about what lies beneath a file."""
+    return is_remote(url) and ("?" in url or suffix(url) in (".csv", ".tsv", ".txt", ".xlsx", ".dta", ".parquet"))
+
+
 def filesystem(url: str) -> tuple[Any, str]:
     """The fsspec file system of an address and the path within it. Listings are not cached: others write too."""
     from fsspec import url_to_fs
@@ -106,7 +111,8 @@ def reading(name: str) -> Iterator[None]:
         raise
     except Exception as error:
         reason = " ".join(str(error).split())[:300] or type(error).__name__
-        raise InputError(f"Cannot read {name}: {reason}") from error
+        hint = ". On a cluster, every worker must see it." if isinstance(error, FileNotFoundError) else ""
+        raise InputError(f"Cannot read {name}: {reason}{hint}") from error
 
 
 def require(module: str, extra: str, purpose: str) -> Any:

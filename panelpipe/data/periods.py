@@ -11,7 +11,7 @@ import numpy as np
 from panelpipe.data.arrays import Array
 from panelpipe.errors import InputError
 
-MOST_PERIODS = 1_000_000
+MOST_PERIODS = 500_000
 
 _MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
 _PER_YEAR = {"q": 4, "quarter": 4, "qtr": 4, "m": 12, "month": 12, "h": 2, "s": 2}
@@ -57,8 +57,7 @@ def parse_periods(
 
     With `in_order`, labels that name no time are taken to be consecutive as they stand.
     """
-    if len(labels) > MOST_PERIODS:
-        raise InputError(f"{column!r} has {len(labels):,} periods; the limit is {MOST_PERIODS:,}. Check --time.")
+    check_count(len(labels))
     texts = [" ".join(label.casefold().replace("–", "-").split()) for label in labels]
     if "" in texts:
         raise InputError(f"Some rows have no period in {column!r}. Fill them in or remove them.")
@@ -79,6 +78,11 @@ def parse_periods(
         names.setdefault(step, label)
     places = {step: place for place, step in enumerate(names)}
     return Periods(tuple(names.values()), tuple(names)), np.array([places[step] for step in steps], dtype=np.intp)
+
+
+def check_count(n_periods: int) -> None:
+    if n_periods > MOST_PERIODS:
+        raise InputError(f"The data has more than {MOST_PERIODS:,} periods, which is the limit. Check --time.")
 
 
 def _steps(texts: list[str], column: str, date_order: str | None, *, sure: bool = True) -> list[int] | None:

@@ -132,6 +132,10 @@ def locked(url: str) -> Iterator[None]:
         os.close(folder)
 
 
+class Unreachable(InputError):
+    """The storage refused or did not answer, which says nothing about what it holds."""
+
+
 @contextmanager
 def reporting(action: str, url: str) -> Iterator[None]:
     """Turn a refusal by the disk or by an object store's client into an input error."""
@@ -141,7 +145,7 @@ def reporting(action: str, url: str) -> Iterator[None]:
         from_client = type(error).__module__.split(".")[0] in ("botocore", "aiobotocore", "aiohttp", "gcsfs", "azure")
         if not (from_client or isinstance(error, OSError)):
             raise
-        raise InputError(f"Cannot {action} {url}: {error}") from error
+        raise Unreachable(f"Cannot {action} {url}: {error}") from error
 
 
 def unseen(root: str) -> InputError:

@@ -9,7 +9,7 @@ import zlib
 from collections.abc import Iterator
 from typing import Any, TypeAlias
 
-from panelpipe.data import store_files
+from panelpipe.data import files, store_files
 from panelpipe.data.store_chunks import TEXT
 from panelpipe.errors import InputError
 
@@ -24,6 +24,8 @@ UNFINISHED = "unfinished"
 
 def is_store(root: str) -> bool:
     """Whether this is a store, whole or not. A copy that xarray made has our attribute alone, and is not one."""
+    if files.is_remote_table(root):
+        return False
     with store_files.reporting("read", root):
         if b'"panelpipe_manifest"' in (store_files.read(f"{root}/{MANIFEST}") or b"") or is_unfinished(root):
             return True
@@ -87,7 +89,7 @@ def write_metadata(root: str, manifest: Manifest) -> None:
 def array_entries(node: Any) -> Iterator[dict[str, Any]]:
     """Every array that a manifest, or a part of one, describes."""
     if isinstance(node, dict):
-        if isinstance(node.get("checksums"), str):
+        if isinstance(node.get("checksums"), str) and isinstance(node.get("shape"), list):
             yield node
         else:
             for child in node.values():

@@ -13,7 +13,7 @@ import os
 import re
 import uuid
 from collections.abc import Iterable, Mapping, Sequence
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from dataclasses import asdict, dataclass
 from typing import Any, NamedTuple, Self, TypeAlias
 
@@ -260,9 +260,12 @@ class StoreWriter:
             write_manifest(self.location, manifest)
 
     def _published(self) -> Manifest | None:
-        with suppress(InputError):
+        try:
             return read_manifest(self.location)
-        return None
+        except store_files.Unreachable:
+            raise
+        except InputError:
+            return None
 
     def _remove_arrays(self, also: Sequence[str] = ()) -> None:
         """Other files that someone has put in the folder stay."""
@@ -276,7 +279,10 @@ class StoreWriter:
     def _tidy(self, made: bool) -> None:
         manifest = self._published()
         if manifest is None and not self.replacing:
-            self._remove_arrays(also=["manifest"])
+            store_files.remove(f"{self.location}/manifest")  # first, which stops the tasks that are still writing
+            self._remove_arrays()
+            if files.is_remote(self.location):
+                return  # there a late task can still add a chunk, so the mark stays for the next ingest to clear
         elif manifest is None:
             if self.root != self.location:
                 store_files.remove(self.root)

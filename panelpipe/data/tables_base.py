@@ -114,14 +114,15 @@ def table_of_rows(
         del body[last]
     if body and all(len(row) == len(top) + 1 for row in body.values()) and any(r[-1].strip() for r in body.values()):
         top = _with_row_names(top, list(body.values()), name)
+        notes.append(f"The header of {name} is one cell short, so the first column was taken for row names.")
     width, named = len(top), filled(top)[-1] + 1
     usual = Counter(map(len, body.values())).most_common(1)[0][0] if body else width
     for number, row in body.items():
         # A longer row than usual has a stray delimiter even when its surplus is blank, for then its cells have moved.
         if len(row) < named or len(row) > max(width, usual) or (len(row) > width and filled(row[width:])):
             raise InputError(
-                f"Row {number} of {name} has {len(row)} cell(s), but the header has {width}. Look for a stray delimiter "
-                "or quote there, or give --delimiter or --header-row."
+                f"Row {number} of {name} has {len(row)} cell(s), but the header has {width}. Look for a stray "
+                "delimiter or quote there, or give --delimiter or --header-row."
             )
     data = [row if len(row) == width else (row + [""] * width)[:width] for row in body.values()]
     columns = list(zip(*data, strict=True)) if data else [()] * width

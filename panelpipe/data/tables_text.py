@@ -157,6 +157,8 @@ def _oddity(text: str, delimiter: str, rows: list[list[str]], tail: bytes) -> st
     """What keeps a large file from Arrow's parser, if anything does."""
     if len({len(row) for row in rows if filled(row)}) > 1:
         return "rows of different lengths"
+    if rows and any("\n" in cell or "\r" in cell for cell in rows[0]):
+        return "a line break within its header"
     if f'{delimiter} "' in text[:2000] or (delimiter == " " and re.search(r"  |\t|^ | \r?$", text, re.MULTILINE)):
         return "cells padded with spaces"
     ending = [row for row in _rows(tail.replace(b"\0", b"").decode("latin-1"), delimiter) if filled(row)]

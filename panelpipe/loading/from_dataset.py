@@ -14,7 +14,7 @@ from panelpipe.data import files, store_files
 from panelpipe.data.arrays import Array
 from panelpipe.data.chunks import blocks, tile_shape
 from panelpipe.data.ids import as_ids
-from panelpipe.data.periods import Periods, parse_periods
+from panelpipe.data.periods import Periods, check_count, parse_periods
 from panelpipe.data.tables_cells import Evidence, Reading, as_text, decide, examine
 from panelpipe.data.tables_typed import to_arrow
 from panelpipe.errors import InputError
@@ -22,6 +22,7 @@ from panelpipe.execution import compute
 from panelpipe.loading.block_cells import BlockCells
 from panelpipe.loading.options import InputOptions
 from panelpipe.loading.source import ArrayCells, Cells, Names, Source, fits_memory
+from panelpipe.weights.limits import check_units
 from panelpipe.weights.weights import distinct_ids
 
 VARIABLES_IN_A_TILE = 8
@@ -45,6 +46,8 @@ def dataset_source(data: Any, asked: Collection[str] | None, options: InputOptio
 def _engine(url: str) -> str | None:
     if files.suffix(url) in (".nc", ".nc4", ".cdf", ".netcdf"):
         return "netcdf"
+    if files.is_remote_table(url):
+        return None
     with store_files.reporting("read", url):
         return "zarr" if any(store_files.exists(f"{url}/{key}") for key in ("zarr.json", ".zgroup")) else None
 
@@ -54,8 +57,8 @@ def _open(url: str, name: str, asked: Collection[str] | None) -> tuple[Any, list
 
     with warnings.catch_warnings(action="ignore"):
         if _engine(url) == "zarr":
-            dataset = xarray.open_zarr(url, consolidated=False, chunks={})
-            return dataset, _absent_chunks(url, name, asked)
+            notes = _check_zarr(url, name, asked)
+            return xarray.open_zarr(url, consolidated=False, chunks={}), notes
         with files.open_file(files.expand(url)[0]) as file:
             engine = "scipy" if file.read(3) == b"CDF" else "h5netcdf"
         if engine == "h5netcdf":
@@ -64,15 +67,17 @@ def _open(url: str, name: str, asked: Collection[str] | None) -> tuple[Any, list
         return xarray.open_dataset(system.open(path) if files.is_remote(url) else url, engine=engine, chunks={}), []
 
 
-def _absent_chunks(url: str, name: str, asked: Collection[str] | None) -> list[str]:
+def _check_zarr(url: str, name: str, asked: Collection[str] | None) -> list[str]:
     """Zarr leaves out a chunk that holds only the fill value, so a lost chunk cannot be told from one of those."""
     import zarr
 
+    arrays = dict(zarr.open_group(url, mode="r", use_consolidated=False).arrays())
+    check_units(max((length for array in arrays.values() for length in array.shape), default=0), name)
     wanted = None if asked is None else {column.casefold() for column in asked}
     return [
         f"{array.nchunks - stored} chunk(s) of {key!r} are not in {name} and were read as {array.fill_value}. "
         "That is right unless they were lost."
-        for key, array in sorted(zarr.open_group(url, mode="r", use_consolidated=False).arrays())
+        for key, array in sorted(arrays.items())
         if (wanted is None or key.casefold() in wanted)
         and array.fill_value == array.fill_value
         and (stored := array.nchunks_initialized) < array.nchunks
@@ -93,6 +98,8 @@ def _source(dataset: Any, name: str, notes: list[str], asked: Collection[str] | 
         return table_source(dataset.to_dataframe().reset_index(), asked, options)
     if not all(dataset.sizes[dim] for dim in dims if dim):
         raise InputError(f"{name} has no units or no periods.")
+    check_units(dataset.sizes[dims[1]], name)
+    check_count(dataset.sizes.get(dims[0], 1))
     if names.unit not in dataset.variables:
         notes = [*notes, f"{name} has no coordinate for {names.unit!r}, so its units are numbered from 0."]
     ids = _ids(dataset[names.unit].values, name)

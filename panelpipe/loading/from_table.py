@@ -13,7 +13,7 @@ from panelpipe.data.ids import as_ids
 from panelpipe.data.periods import Periods, parse_periods
 from panelpipe.data.tables import open_table, read_batches, reading_of, uncut
 from panelpipe.data.tables_base import Batch, Part, Table, find_column
-from panelpipe.data.tables_cells import examine
+from panelpipe.data.tables_cells import Reading, examine
 from panelpipe.data.tables_text import CutInsideQuotes
 from panelpipe.data.tables_typed import to_arrow
 from panelpipe.data.tables_wide import lengthen
@@ -71,9 +71,17 @@ def table_source(data: Any, asked: Collection[str] | None, options: InputOptions
         groups=None if survey.units.groups is None else as_ids(survey.units.groups),
         unit_rows=survey.units.rows,
         places=partial(_places, data, table, names, options),
-        notes=list(table.notes),
+        notes=table.notes + ([] if "decimal" in options else _thousands_notes(survey, readings)),
         refused=refused,
     )
+
+
+def _thousands_notes(survey: Survey, readings: dict[str, Reading]) -> list[str]:
+    doubtful = {name: survey.evidence[name].doubtful for name, reading in readings.items() if reading.levels is None}
+    cells = [f"{cell!r} in {name}" for name, cell in doubtful.items() if cell and readings[name].decimal not in cell]
+    if not cells:
+        return []
+    return [f"To agree with other numbers in the table, thousands separators were read in {', '.join(cells[:5])}."]
 
 
 def _open(data: Any, asked: Collection[str] | None, options: InputOptions) -> tuple[Table, Names]:

@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 
 from panelpipe.data.arrays import Array
 from panelpipe.data.ids import as_arrow, as_ids, compact
+from panelpipe.data.periods import check_count
 from panelpipe.data.tables_base import Batch
 from panelpipe.data.tables_cells import Evidence, as_text, examine
 from panelpipe.errors import InputError
@@ -97,6 +98,7 @@ def merge_surveys(surveys: Sequence[Survey | None]) -> Survey | None:
 def merge_with_places(surveys: Sequence[Survey]) -> tuple[Survey, list[Array]]:
     units, places = Tally.merge([survey.units for survey in surveys])
     labels = list(dict.fromkeys(label for survey in surveys for label in survey.labels))
+    check_count(len(labels))
     evidence = {name: reduce(or_, (survey.evidence[name] for survey in surveys)) for name in surveys[0].evidence}
     return Survey(units, labels, evidence), places
 
@@ -131,6 +133,7 @@ def period_codes(batch: Batch, names: Names, n_rows: int) -> tuple[list[str], Ar
     cells = batch[names.time]
     cells = cells.dictionary_decode() if pa.types.is_dictionary(cells.type) else cells
     coded = cells.dictionary_encode(null_encoding="encode")
+    check_count(len(coded.dictionary))
     return as_text(coded.dictionary).fill_null("").to_pylist(), coded.indices.to_numpy()
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from panelpipe.data.chunks import blocks
 from panelpipe.data.store import Store
 from panelpipe.data.store_chunks import StoredArray
+from panelpipe.data.store_files import Unreachable
 from panelpipe.data.store_manifest import Manifest, NewerStore, array_entries
 from panelpipe.data.store_writer import StoreWriter
 from panelpipe.errors import InputError
@@ -56,7 +57,7 @@ def update_store(data: Any, store: Any, weights: Any, options: InputOptions) -> 
 def _existing(writer: StoreWriter) -> tuple[Store | None, str]:
     try:
         return Store.open(writer.location) if writer.replacing else None, ""
-    except NewerStore:
+    except (NewerStore, Unreachable):
         raise
     except InputError:
         return None, "its manifest was damaged"

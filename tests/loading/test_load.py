@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+import zarr
 from scipy import sparse
 
 from panelpipe.errors import InputError
@@ -48,7 +49,7 @@ def test_unmatched_ids_stop_or_go(opened, tmp_path):
     matrix = edges().replace("Graz", "Gratz").pivot(index="source", columns="target", values="weight").fillna(0)
     matrix.to_csv(path := tmp_path / "w.csv")
     table = frame().query("town != 'Graz' or year > 2001")
-    with pytest.raises(InputError, match="'Gratz' ~ 'Graz'.*--unmatched drop"):
+    with pytest.raises(InputError, match=r"'Gratz' ~ 'Graz'.*--unmatched drop"):
         opened(table, path)
     check(opened(table, path, unmatched="drop"), units=set(UNITS) - {"Graz"}, links=edges())
 
@@ -83,7 +84,7 @@ def test_a_matrix_without_ids_is_not_joined_to_a_table():
 
 def test_absent_rows(opened):
     table = frame(seed=4).query("not (town in ['Bern', 'De Pere'] and year == 2002)")
-    with pytest.raises(InputError, match="no row for 2 of its 40.*unit 'Bern' in 2002.*drop 2 of 10 units.*1 of 4"):
+    with pytest.raises(InputError, match=r"no row for 2 of its 40.*unit 'Bern' in 2002.*drop 2 of 10 units.*1 of 4"):
         opened(table, edges())
     panel = opened(table, edges(), missing="drop-units")
     check(panel, units=set(UNITS) - {"Bern", "De Pere"}, links=edges())
@@ -99,7 +100,7 @@ def test_missing_cells_count_only_in_the_columns_used(opened):
     check(opened(table, edges()), links=edges())
     table.loc[(table["town"] == "Faro") & (table["year"] == 2001), "x"] = np.nan
     table.loc[(table["town"] == "Hull") & (table["year"] == 2001), "kind"] = None
-    with pytest.raises(InputError, match="2 missing.*x for unit 'Faro' in 2001"):
+    with pytest.raises(InputError, match=r"2 missing.*x for unit 'Faro' in 2001"):
         opened(table, edges())
     check(opened(table, edges(), missing="drop-units"), units=set(UNITS) - {"Faro", "Hull"}, links=edges())
     check(panel := opened(table, edges(), missing="drop-periods"), years=YEARS[1:], links=edges())
@@ -121,7 +122,7 @@ def test_a_repeated_row_stops(hides_a_gap, opened):
 
 
 def test_a_panel_without_time_says_what_is_needed():
-    with pytest.raises(InputError, match="more than one row.*--time"):
+    with pytest.raises(InputError, match=r"more than one row.*--time"):
         load_panel(frame(), None, ["y"], {"unit": "town"})
     with pytest.raises(InputError, match="--unit"):
         load_panel(frame(), None, ["y"], {})
@@ -190,6 +191,12 @@ def test_a_lost_chunk_of_a_foreign_zarr_is_reported(tmp_path):
     counts.chunk(time=1).to_zarr(tmp_path / "a.zarr", consolidated=False)
     (tmp_path / "a.zarr/n/c/1/0").unlink()
     assert "1 chunk(s) of 'n'" in load_panel(tmp_path / "a.zarr", None, ["n"], {}).notes[0]
+
+
+def test_a_zarr_that_claims_a_trillion_units_is_refused(tmp_path):
+    zarr.create_group(tmp_path).create_array("y", shape=(10**12,), chunks=(1000,), dtype="f8", dimension_names=["unit"])
+    with pytest.raises(InputError, match="claims 1,000,000,000,000 units"):
+        load_panel(tmp_path, None, ["y"], {})
 
 
 def test_a_dataset_with_a_scipy_matrix_is_not_copied():

@@ -55,7 +55,7 @@ def test_periods_are_ordered_by_time_and_a_skip_is_found(written):
 
 def test_an_ambiguous_date_needs_its_order():
     labels = ["03/04/2020", "04/03/2020"]
-    with pytest.raises(InputError, match="'03/04/2020'.*--date-order dmy or mdy"):
+    with pytest.raises(InputError, match=r"'03/04/2020'.*--date-order dmy or mdy"):
         parse_periods(labels, "t")
     assert parse_periods(labels, "t", "dmy")[1].tolist() == [1, 0]
     assert parse_periods(labels, "t", "mdy")[1].tolist() == [0, 1]

@@ -2,6 +2,9 @@
 
 import os
 import signal
+from functools import partial
+from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
+from threading import Thread
 
 import pytest
 import xarray as xr
@@ -46,6 +49,19 @@ def test_workers_killed_during_ingest_leave_the_identical_store(tmp_path, large)
     assert contents(tmp_path / "stormy") == contents(tmp_path / "calm")
 
 
+def test_a_table_on_a_web_server(tmp_path):
+    pytest.importorskip("aiohttp")
+    frame().to_csv(tmp_path / "a.csv.gz", index=False)
+    with ThreadingHTTPServer(("127.0.0.1", 0), partial(SimpleHTTPRequestHandler, directory=tmp_path)) as server:
+        Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
+        try:
+            check(load(f"http://127.0.0.1:{server.server_port}/a.csv.gz"))
+            with pytest.raises(InputError, match="does not exist"):
+                load(f"http://127.0.0.1:{server.server_port}/b.csv")
+        finally:
+            server.shutdown()
+
+
 @pytest.fixture
 def bucket(monkeypatch, tmp_path):
     s3fs, moto = pytest.importorskip("s3fs"), pytest.importorskip("moto.server")
@@ -87,7 +103,7 @@ def test_a_store_on_s3(bucket, monkeypatch):
     assert xr.open_zarr(store, consolidated=False)["y"].sum() == frame(YEARS[:2])["y"].sum()
     assert not [key for key in bucket.find(store) if "/next-" in key or "/work/" in key]
     bucket.rm(f"{store}/x/c/1/0")
-    with pytest.raises(InputError, match="chunk x/c/1/0 .* is missing"):
+    with pytest.raises(InputError, match=r"chunk x/c/1/0 .* is missing"):
         check(load(store), years=YEARS[:2])
     with pytest.raises(InputError, match="Cannot write s3://absent/store"):
         ingest(frame(), "s3://absent/store", **KEYS)

@@ -93,7 +93,7 @@ def test_every_damaged_chunk_is_named(damage, store):
 
 def test_a_valid_chunk_with_other_values_is_refused(store):
     zarr.open_array(store / "y", mode="r+")[1, 0] = 5.0
-    with pytest.raises(InputError, match="chunk y/c/1/0 .* altered"):
+    with pytest.raises(InputError, match=r"chunk y/c/1/0 .* altered"):
         check(load(store))
 
 
@@ -120,7 +120,7 @@ def test_a_worker_that_cannot_see_the_store_says_so(store):
 def test_an_unreadable_column_stops_only_the_tests_that_use_it(tmp_path):
     ingest(frame().assign(income=["12"] * 39 + ["n.k."]), tmp_path, **KEYS)
     check(load(tmp_path))
-    with pytest.raises(InputError, match="'income' was left out.*'n.k.'"):
+    with pytest.raises(InputError, match=r"'income' was left out.*'n.k.'"):
         load_panel(tmp_path, None, ["income"], {})
 
 
@@ -152,7 +152,7 @@ def test_what_is_not_a_store_is_never_overwritten(store, tmp_path):
     xr.open_zarr(store, consolidated=False).to_zarr(tmp_path / "copy", consolidated=False)
     before = contents(tmp_path)
     for name in ("papers", "papers/manifest/zarr.json", "copy", "."):
-        with pytest.raises(InputError, match="not a (panelpipe )?store"):
+        with pytest.raises(InputError, match=r"not a (panelpipe )?store"):
             ingest(frame(), tmp_path / name, overwrite=True, **KEYS)
     assert contents(tmp_path) == before
 

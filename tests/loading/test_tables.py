@@ -179,6 +179,11 @@ def test_a_decimal_mark_proved_in_a_late_part_holds_for_the_early_ones(tmp_path,
     assert column(tmp_path, ["1.234"] * 90 + ["2,5"]) == [1234] * 90 + [2.5]
 
 
+def test_an_inferred_thousands_separator_is_reported():
+    panel = load_panel(pd.DataFrame({"id": [1, 2], "v": ["1.234", "2,5"]}), None, ["v"], {"unit": "id"})
+    assert "thousands separators were read in '1.234' in v" in panel.notes[0]
+
+
 def test_a_true_number_among_text_keeps_its_point():
     table = pd.DataFrame({"id": [1, 2], "v": [1.234, "2,5"]})
     with pytest.raises(InputError, match="different decimal marks"):
