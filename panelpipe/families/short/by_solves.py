@@ -82,7 +82,7 @@ def _credits(
         diagonal, from_later, from_earlier = (part[term] for part in sums)
         return Images(setting.terms.loadings[term], diagonal, from_later, from_earlier, of_basis)
 
-    if basis is None or not basis.size:
+    if basis is None:
         return Credits.of(setting.periods, residual[None], None, (images(t, None) for t in range(len(setting.terms))))
     backward = setting.responses(operators).backward(np.ascontiguousarray(basis.reshape(-1, basis.shape[-1]).T))
     terms = (images(term, image.T.reshape(1, *basis.shape)) for term, image in backward)

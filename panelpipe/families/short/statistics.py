@@ -13,7 +13,7 @@ from panelpipe.families.short.estimator import Root
 from panelpipe.families.short.sample import Sample
 from panelpipe.families.short.variances import Sums
 from panelpipe.inference.outcomes import Fit
-from panelpipe.inference.score import Scores, ScoreTest
+from panelpipe.inference.score import RANK_TOLERANCE, Scores, ScoreTest
 
 TESTED, NUISANCE = "tested", "nuisance"
 
@@ -21,12 +21,14 @@ TESTED, NUISANCE = "tested", "nuisance"
 def sandwich_test(sample: Sample, root: Root, sums: Sums, tested: Array, nuisance: Array) -> tuple[ScoreTest, Array]:
     """The test and its approximation error. `tested` and `nuisance` are (effect, direction)."""
     names, axes = (TESTED,) * tested.shape[1] + (NUISANCE,) * nuisance.shape[1], np.hstack([tested, nuisance])
-    scores = Scores(names, root.score @ axes, axes.T @ root.jacobian @ axes, axes.T @ sums.variance[:, -4:, -4:] @ axes)
+    variance = axes.T @ sums.variance[:, -4:, -4:] @ axes
+    onto_range = _range_projector(variance) @ axes.T
+    scores = Scores(names, root.score @ axes, onto_range @ root.jacobian @ axes, variance)
     if root.errors is None and sums.errors is None:
         return _tested(sample, scores, None)
     perturbed = replace(scores, score=np.broadcast_to(scores.score, (N_ERRORS, *scores.score.shape)))
     if root.errors is not None:
-        jacobian = scores.jacobian + axes.T @ root.errors.hessian @ axes
+        jacobian = scores.jacobian + onto_range @ root.errors.hessian @ axes
         perturbed = replace(perturbed, score=scores.score - root.errors.gradient @ axes, jacobian=jacobian)
     if sums.errors is not None:
         perturbed = replace(perturbed, variance=scores.variance + axes.T @ sums.errors[..., -4:, -4:] @ axes)
@@ -66,6 +68,19 @@ def estimates(sample: Sample, root: Root, sums: Sums | None) -> Fit:
     names = (*sample.names, *(effect for effect, kept in zip(EFFECTS, moving, strict=True) if kept), "variance")
     values, errors = (sample.shaped(np.where(root.found[:, None], part, np.nan)) for part in (values, errors))
     return Fit(root.null.estimated, "M-estimation", names, values, errors)
+
+
+def _range_projector(variance: Array) -> Array:
+    """Takes out the combinations of scores that have no variance.
+
+    With one matrix and no regressors, the spatial lag's score is the error's plus ρ times the space-time lag's. The
+    expected Jacobian shares such a tie, but the observed one does not, and would hide the lost degree of freedom.
+    """
+    deviations = np.sqrt(np.abs(np.diagonal(variance, axis1=-2, axis2=-1)))[..., None]
+    deviations = np.where(deviations > 0, deviations, 1.0)
+    sizes, directions = np.linalg.eigh(np.nan_to_num(variance / deviations / deviations.mT))
+    ties = directions * (np.abs(sizes) < RANK_TOLERANCE)[:, None]
+    return np.asarray(np.eye(variance.shape[-1]) - deviations * (ties @ ties.mT) / deviations.mT)
 
 
 def _outer_product_test(sample: Sample, root: Root, sums: Sums, axes: Array, kept: Array) -> tuple[ScoreTest, Array]:

@@ -45,6 +45,8 @@ TOO_LARGE = (
     "Use the sandwich row."
 )
 TOO_FEW_UNITS = "This variance is a sum of one outer product a unit, so it needs more than {count} units here."
+CROWDED = "With only {n_units} units for {count} parameters, this test rejects a true null far too often."
+UNITS_PER_SCORE = 10
 
 Row = tuple[Hypothesis, str]
 
@@ -150,10 +152,18 @@ class _Job:
             return None
         if self.null.is_spatial and self.sample.n_units > TRIANGLE_UNITS:
             return TOO_LARGE.format(limit=TRIANGLE_UNITS)
-        count = (len(EFFECTS) if self.linear else len(hypothesis.effects)) + (method == "aqs") * (
-            self.sample.n_slopes + 1
-        )
+        count = self._n_scores(hypothesis, method)
         return TOO_FEW_UNITS.format(count=count) if self.sample.n_units <= count else None
+
+    def _n_scores(self, hypothesis: Hypothesis, method: str) -> int:
+        n_effects = len(EFFECTS) if self.linear else len(hypothesis.effects)
+        return n_effects + (self.sample.n_slopes + 1 if method == "aqs" else 0)
+
+    def _caveats(self, hypothesis: Hypothesis, method: str) -> list[Remark]:
+        n_units, count = self.sample.n_units, self._n_scores(hypothesis, method)
+        if method == "aqs" and n_units < UNITS_PER_SCORE * count:
+            return [Remark(CROWDED.format(n_units=n_units, count=count))]
+        return sandwich_caveats(n_units) if method == "sandwich" else []
 
     def _test(self, root: Root, sums: Sums, hypothesis: Hypothesis, method: str, label: str) -> Outcome:
         tested = self.linear.directions if self.linear else axes(hypothesis.tested)
@@ -165,4 +175,4 @@ class _Job:
         else:
             test, error = statistics.printed_test(self.sample, root, sums, tested)
         outcome = replace(Outcome.of(hypothesis, method, label, test), approximation_error=error)
-        return outcome.remarking(*sandwich_caveats(self.sample.n_units)) if method == "sandwich" else outcome
+        return outcome.remarking(*self._caveats(hypothesis, method))

@@ -46,7 +46,7 @@ def variances(sample: Sample, inverses: Inverses, root: Root, methods: Collectio
         lazy["sandwich"] = graph.task(_with_pairs, total, between)
     if {"aqs", "saqs"} & set(methods):
         ranks = graph.task(id_ranks, engine.panel.read_unit_ids)
-        credits = pairs.credits(units, ranks, "saqs" in methods)
+        credits = pairs.credits(units, ranks, standardised="saqs" in methods and sample.n_slopes > 0)
         if "aqs" in methods:
             lazy["aqs"] = graph.total([graph.task(_adjusted, *b) for b in zip(units.scores, credits, strict=True)])
         if "saqs" in methods:
