@@ -31,6 +31,14 @@ def best_times(*functions: Callable[[], Any], repeats: int = 3) -> list[float]:
     return [min(column) for column in zip(*times[1:], strict=True)]
 
 
+def report(
+    name: str, figure: float, at_least: float | None = None, at_most: float | None = None, detail: str = ""
+) -> None:
+    """Print one figure beside its goal."""
+    goal, met = (f">= {at_least}", figure >= at_least) if at_least else (f"<= {at_most}", figure <= (at_most or 0))
+    print(f"{name}: {figure:.3g} (goal {goal}, {'met' if met else 'MISSED'}){detail and '; '}{detail}", flush=True)
+
+
 def peak_bytes() -> int:
     """This process's peak resident memory. Linux only; `getrusage` would count the parent's peak too."""
     line = next(line for line in Path("/proc/self/status").read_text().splitlines() if line.startswith("VmHWM"))

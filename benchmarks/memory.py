@@ -1,0 +1,45 @@
+"""Large panels on two workers that are limited to 1 GB each."""
+
+import argparse
+import os
+import tempfile
+from pathlib import Path
+
+import panelpipe as pp
+from benchmarks.measure import isolated, peak_bytes, report
+from benchmarks.samples import FORMULA
+from panelpipe.cluster import cluster
+
+CASES = {
+    "8GB": {"units": 2_000_000, "periods": 100},
+    "long": {"units": 12_710, "periods": 2_280},
+    "power-law": {"units": 1_000_000, "periods": 20, "weights": "power-law"},
+}
+
+
+def on_small_workers(store):
+    """The workers' highest peak memory. None of them may have been killed and replaced."""
+    with cluster(workers=2, memory_limit="1GB") as client:
+        before = client.run(os.getpid)
+        for tests in (pp.dynamic_tests(FORMULA, store), pp.static_tests(FORMULA, store, conditional=False)):
+            assert tests.to_frame().statistic.notna().all()
+        assert client.run(os.getpid) == before
+        return max(client.run(peak_bytes).values())
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--cases", nargs="+", choices=list(CASES), default=list(CASES))
+    for case in (CASES[name] for name in parser.parse_args().cases):
+        with tempfile.TemporaryDirectory() as folder:
+            pp.simulate(store := Path(folder) / "store", regressors=4, **case)
+            run = isolated(on_small_workers, store)
+        name = (
+            f"dynamic and plain static tests, {case['units']:,} x {case['periods']:,}, {case.get('weights', 'queen')}"
+        )
+        report(f"{name}: GB in a worker", run.result / 1e9, at_most=1, detail=f"{run.seconds:.0f} s")
+        report(f"{name}: GB in the client", run.peak_bytes / 1e9, at_most=1)
+
+
+if __name__ == "__main__":
+    main()
