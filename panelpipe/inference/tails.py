@@ -24,7 +24,8 @@ class ChiSquare:
 
     def log_p(self, statistic: Array, df: Array) -> Array:
         shape, half = np.broadcast_arrays(np.asarray(df) / 2, np.asarray(statistic) / 2)
-        tail = special.gammaincc(shape, half)
+        tail, several = np.array(special.erfc(np.sqrt(half))), shape != 0.5  # one degree is usual, and far cheaper
+        tail[several] = special.gammaincc(shape[several], half[several])
         far = tail < _TINY
         log_p = np.array(np.log(np.where(far, 1.0, tail)))
         # Abramowitz and Stegun 6.5.32, where the tail underflows.
