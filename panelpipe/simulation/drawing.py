@@ -61,7 +61,8 @@ def draw_inputs(process: Process, streams: Streams, regressors: dict[str, Array]
     first = next(iter(regressors.values()), np.zeros((1, n_periods, 1)))[:, -process.periods :]
 
     shocks = laws.errors(process.errors, streams, n_periods, n_units)
-    shocks *= np.sqrt(process.variance * _relative_variances(process, streams, first, common))
+    if process.variance != 1 or process.heteroskedasticity != "none":
+        shocks *= np.sqrt(process.variance * _relative_variances(process, streams, first, common))
     if process.random_effects:
         shocks += math.sqrt(process.random_effects) * streams.normal(1, n_units)
 

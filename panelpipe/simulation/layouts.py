@@ -79,7 +79,8 @@ def _build(name: str, n_units: int, neighbours: int | None, seed: int) -> tuple[
         return _lattice(n_units, corners=name == "queen"), None
     if name == "network":
         return _nominations(n_units, random)
-    degree = neighbours or (round(math.sqrt(n_units)) - 1 if name == "groups" else min(_NEIGHBOURS, n_units - 1))
+    usual = round(math.sqrt(n_units)) - 1 if name == "groups" else _NEIGHBOURS if n_units > _NEIGHBOURS else 2
+    degree = neighbours or usual
     if degree >= n_units or degree * n_units > MOST_LINKS:
         raise InputError(f"{n_units:,} units cannot have {degree:,} neighbours each. Give fewer neighbours.")
     if name == "groups":

@@ -51,7 +51,8 @@ def simulate(store: str | os.PathLike[str], *, seed: int = 0, overwrite: bool = 
         ids, groups = layout.ids, layout.groups
         del layout
         target = writer.declare(described.periods, len(ids), dict.fromkeys(["y", *described.names]))
-        receipts = _write(_Plan(described, target, seed), common, {role: w.matrix for role, w in weights.items()})
+        plan = _Plan(described, target, seed, SLAB_CELLS)
+        receipts = _write(plan, common, {role: w.matrix for role, w in weights.items()})
         manifest = writer.describe(
             receipts,
             ids=ids,
@@ -82,6 +83,7 @@ class _Plan:
     process: Process
     target: Target
     seed: int
+    slab_cells: int
 
     @property
     def unit_blocks(self) -> list[slice]:
@@ -95,7 +97,7 @@ class _Plan:
     def slabs(self) -> list[slice]:
         """Runs of the drawn periods: the warm-up, and then whole chunks of the store."""
         height = self.target.chunk[0]
-        size = max(SLAB_CELLS // self.target.shape[1] // height, 1) * height
+        size = max(self.slab_cells // self.target.shape[1] // height, 1) * height
         kept = blocks(self.process.periods, size)
         return blocks(self.discarded, size) + [slice(s.start + self.discarded, s.stop + self.discarded) for s in kept]
 

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
+from numpy.random.bit_generator import ISeedSequence
 
 from panelpipe.data.arrays import Array
 
@@ -23,7 +24,7 @@ class Streams:
     """One independent generator for each number: a replication, a bootstrap draw or a block of units."""
 
     def __init__(self, key: str, numbers: Iterable[int]) -> None:
-        seeds = (np.random.SeedSequence(int(key, 16), spawn_key=(number,)) for number in numbers)
+        seeds: list[Any] = [_HashedSeed(f"{key} {number}") for number in numbers]
         self.generators = [np.random.Generator(np.random.SFC64(seed)) for seed in seeds]
 
     def each(self, draw: Callable[[np.random.Generator], Array]) -> Array:
@@ -41,3 +42,16 @@ class Streams:
         for random, own in zip(self.generators, values, strict=True):
             random.random(out=own)
         return values
+
+
+class _HashedSeed(ISeedSequence):
+    """Seeds from a cryptographic hash. NumPy's own SeedSequence costs as much as drawing a whole small panel."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def generate_state(self, n_words: int, dtype: Any = np.uint32) -> Array:
+        words = np.dtype(dtype).newbyteorder("<")
+        return np.frombuffer(hashlib.shake_128(self._name.encode()).digest(n_words * words.itemsize), words).astype(
+            dtype
+        )
