@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import sparse
 
 from tests.oracles import short as oracle
 from tests.short.samples import EFFECTS, Data, directed, others, rook, run
@@ -55,6 +56,16 @@ def test_matrices_that_serve_several_effects(sharing):
 def test_nulls_with_effects_absent(tested, estimated):
     data = Data.simulate(THREE, 4, effects=(0.2, 0.1, 0.1, 0.2))
     assert_rows_match(data, run(data.model(), tested, estimated), "both")
+
+
+@pytest.mark.parametrize(
+    "weights",
+    [sparse.block_diag([rook(4, 5), [[0.0]], rook(3, 5), [[0.0]]], format="csr"), sparse.tril(GRID, format="csr")],
+    ids=["islands and components", "no cycles"],
+)
+def test_awkward_graphs(weights):
+    data = Data.simulate(weights, 3)
+    assert_rows_match(data, run(data.model(), ["spacetime_lag"], others("spacetime_lag")), "both")
 
 
 @pytest.mark.parametrize("weights", [THREE, GRID], ids=["three", "one"])
