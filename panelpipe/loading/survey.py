@@ -31,10 +31,10 @@ class Tally:
     @classmethod
     def of(cls, ids: Any, groups: Any = None, rows: Array | None = None) -> tuple[Self, Array]:
         """The tally, and the place of each of `ids` in it."""
-        if pa.types.is_integer(ids.type) and (np.diff(ids.to_numpy()) > 0).all():
+        if pa.types.is_integer(ids.type) and _ascends(ids.to_numpy()):
             return cls(ids, np.ones(len(ids), np.int64) if rows is None else rows, groups), np.arange(len(ids))
-        coded = ids.dictionary_encode()
-        codes, n_units = coded.indices.to_numpy(), len(coded.dictionary)
+        distinct, codes = _factorize(ids)
+        n_units = len(distinct)
         if groups is not None:
             first = np.empty(n_units, np.intp)
             first[codes[::-1]] = np.arange(len(codes))[::-1]
@@ -44,7 +44,7 @@ class Tally:
                     f"{groups[moved].as_py()!r}. A unit has one group, and an id that no other group uses."
                 )
             groups = groups.take(first)
-        return cls(coded.dictionary, np.bincount(codes, rows, n_units).astype(np.int64), groups), codes
+        return cls(distinct, np.bincount(codes, rows, n_units).astype(np.int64), groups), codes
 
     @classmethod
     def merge(cls, tallies: Sequence[Self]) -> tuple[Self, list[Array]]:
@@ -57,6 +57,25 @@ class Tally:
         groups = None if tallies[0].groups is None else pa.concat_arrays([tally.groups for tally in tallies])
         merged, codes = cls.of(pa.concat_arrays(ids), groups, np.concatenate([tally.rows for tally in tallies]))
         return merged, np.split(codes, np.cumsum([len(part) for part in ids])[:-1])
+
+
+def _ascends(numbers: Array) -> bool:
+    return bool((numbers[1:] > numbers[:-1]).all())
+
+
+def _factorize(ids: Any) -> tuple[Any, Array]:
+    """The distinct ids in order of first appearance, and each id's place among them."""
+    numbers = ids.to_numpy() if pa.types.is_integer(ids.type) else None
+    if numbers is None or (span := int(numbers.max()) - int(numbers.min()) + 1) > 8 * len(ids):
+        coded = ids.dictionary_encode()
+        return coded.dictionary, coded.indices.to_numpy()
+    # Integers that lie close together index a plain array, which is several times faster than a large hash table.
+    slots, rows = numbers - numbers.min(), np.arange(len(ids), dtype=np.min_scalar_type(len(ids)))
+    first_rows = np.empty(span, rows.dtype)
+    first_rows[slots[::-1]] = rows[::-1]
+    first = first_rows[slots]
+    is_new = first == rows
+    return pa.array(numbers[is_new]), (np.cumsum(is_new) - 1)[first]
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,6 +2,7 @@
 
 import gc
 import pickle
+from itertools import pairwise
 
 import dask
 import numpy as np
@@ -75,6 +76,17 @@ def test_positions_follow_the_file_also_after_ingest(tmp_path, either_size):
         with pytest.raises(InputError, match="--positions-from 0"):
             load(data, weights)
         check(load(data, weights, positions_from=0), links=links)
+
+
+@pytest.mark.parametrize("spacing", [1, 10**9])
+def test_integer_ids_keep_their_order_of_appearance(spacing, tmp_path, either_size):
+    table = frame(seed=7).assign(town=lambda rows: [(UNITS.index(town) - 3) * spacing for town in rows["town"]])
+    table.to_parquet(tmp_path / "a.parquet", row_group_size=7)
+    panel = load(tmp_path / "a.parquet", sparse.eye_array(10, k=1), positions_from=0)
+    ids, seen = panel.read_unit_ids().astype(int), table["town"].unique().tolist()
+    sources, targets = panel.matrix("lag").rows.read().nonzero()
+    assert set(zip(ids[sources], ids[targets], strict=True)) == set(pairwise(seen))
+    np.testing.assert_array_equal(values(panel, "y"), table.pivot(index="year", columns="town", values="y")[ids])
 
 
 def test_a_matrix_without_ids_is_not_joined_to_a_table():
