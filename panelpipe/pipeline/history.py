@@ -35,9 +35,11 @@ def changes(before: Sequence[Entry], after: Sequence[Entry]) -> Iterator[dict[st
         old = published.get(identity)
         if old is None and place and identity[:2] in known and _identity(after[place - 1])[:2] == identity[:2]:
             old = after[place - 1]
-        for subject, now in entry["conclusions"].items() if old else ():
-            if old and (was := old["conclusions"].get(subject, now)) != now:
-                where = dict(zip(("model", "weights", "window"), identity, strict=True))
+        if old is None:
+            continue
+        where = {key: entry[key] for key in ("model", "weights", "window")}
+        for subject, now in entry["conclusions"].items():
+            if (was := old["conclusions"].get(subject, now)) != now:
                 yield {**where, "subject": subject, "before": was, "after": now, "compared_with": old["window"]}
 
 

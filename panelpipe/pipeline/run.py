@@ -14,6 +14,7 @@ from typing import Any, Literal
 from panelpipe import __version__
 from panelpipe.cluster import cluster
 from panelpipe.data import files
+from panelpipe.data.settings_file import check_settings
 from panelpipe.errors import InputError
 from panelpipe.execution import active_client, progress_bar
 from panelpipe.pipeline import history
@@ -79,7 +80,7 @@ def run_pipeline(
 def _cluster_for(pipeline: Pipeline, workers: int | None, scheduler: str | None) -> Cluster:
     if workers is None and scheduler is None and active_client() is None:
         return pipeline.settings.cluster
-    return Cluster.model_construct(workers=workers, scheduler=scheduler)
+    return check_settings({"workers": workers, "scheduler": scheduler}, Cluster, "The cluster")
 
 
 def _dry_run(plan: Plan, where: Cluster) -> Run:

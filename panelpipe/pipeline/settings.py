@@ -230,8 +230,8 @@ class Pipeline:
     @classmethod
     def read(cls, path: str | os.PathLike[str], output: str | os.PathLike[str] | None = None) -> Self:
         given = read_toml(os.fspath(path))
-        if (version := given.get("version", VERSION)) != VERSION:
-            raise InputError(f"{path} has version {version!r}, and this panelpipe reads version {VERSION}.")
+        if isinstance(version := given.get("version"), int) and version != VERSION:
+            raise InputError(f"{path} has version {version}, and this panelpipe reads version {VERSION}.")
         settings, path = check_settings(given, PipelineFile, str(path)), os.path.abspath(path)
         stem = os.path.splitext(os.path.basename(path))[0]
         folder = _beside(path, settings.output.folder or f"output/{stem}") if output is None else files.address(output)

@@ -1,5 +1,6 @@
 import pytest
 
+from tests.loading.test_remote import bucket  # noqa: F401  (a fixture)
 from tests.pipeline.project import Project
 
 

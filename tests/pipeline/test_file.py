@@ -77,6 +77,13 @@ def test_paths_follow_the_file_and_the_output_flag_follows_the_shell(tmp_path, m
     assert (tmp_path / "elsewhere/here/latest/whole/ring/all.txt").is_file()
 
 
+def test_a_cluster_given_to_the_command_replaces_the_files(project, cli):
+    project.add('[cluster]\nscheduler = "tcp://127.0.0.1:1"\n')
+    assert "Work on tcp://127.0.0.1:1." in cli("run", project.file, "--dry-run").stdout
+    assert "Work on 3 local workers." in cli("run", project.file, "--dry-run", "--workers", 3).stdout
+    assert "not both" in cli("run", project.file, "--workers", 3, "--scheduler", "tcp://127.0.0.1:1").stderr
+
+
 def test_a_dry_run_shows_the_plan_and_writes_nothing(project, cli):
     plan = cli("run", project.file, "--dry-run").stdout
     assert f"Store ring: create {project.store}." in plan

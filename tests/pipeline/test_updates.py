@@ -4,7 +4,6 @@ import hashlib
 import os
 import shutil
 
-import fsspec
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,6 +11,7 @@ import pytest
 import panelpipe as pp
 from panelpipe.pipeline import jobs, plan, stores
 from panelpipe.pipeline.hashes import input_hashes
+from panelpipe.pipeline.settings import Pipeline
 from tests.pipeline.project import FORMULA, N_UNITS, assert_same_tests, results, ring, snapshot, table
 
 EVERYTHING = ["whole/ring/all", "rolling/ring/2001_2005", "rolling/ring/2002_2006"]
@@ -141,18 +141,23 @@ def test_a_source_that_changes_while_it_is_read_publishes_nothing(project, monke
     project.assert_as_fresh()
 
 
-def test_sources_and_stores_may_be_urls(project):
+def test_sources_and_stores_may_be_on_s3(project, bucket):
     expected = results(project.run(output=project.folder / "local").folder)
-    system, root = fsspec.filesystem("memory"), f"memory://{project.folder.parent.name}"
-    system.pipe(f"{root}/panel.csv", table(5).to_csv(index=False).encode())
+    root = "s3://panels"
+    bucket.pipe(f"{root}/panel.csv", table(5).to_csv(index=False).encode())
     project.edit("panel.csv", f"{root}/panel.csv")
     project.add(f'[store]\nfolder = "{root}/stores"\n')
     project.run()
-    system.pipe(f"{root}/panel.csv", table(6).to_csv(index=False).encode())
+    bucket.pipe(f"{root}/panel.csv", table(6).to_csv(index=False).encode())
     assert [project.run().status, project.run().status] == ["published", "unchanged"]
     assert project.action() == "appended 2006"
     assert results(project.latest) == expected
-    system.rm(root, recursive=True)
+
+
+def test_a_password_in_a_url_is_kept_out_of_the_manifest(project):
+    project.edit("panel.csv", "ftp://me:secret@127.0.0.1/panel.csv")
+    settings = plan.Plan(Pipeline.read(project.file), None, {}, {}).settings
+    assert settings["data"]["source"] == "ftp://127.0.0.1/panel.csv"
 
 
 def test_the_files_beside_a_shapefile_and_within_a_zarr_are_hashed(tmp_path):
