@@ -111,11 +111,10 @@ def robust_lag():
     data = panel(links := queen(55), 4, lag=0.2)
     y, x, weights = for_spreg(data, links)
     null = {"method": "lm", "tested": "spatial_lag", "adjusted_for": "spatial_error"}
-    with_constant = np.column_stack([np.ones(len(x)), x])
     compare(
         "robust panel lag test 3,025 x 4: times faster than spreg.panel_rLMlag",
         lambda: statistic(pp.static_tests(FORMULA, data, links, **null), "LM_l*"),
-        lambda: spreg.panel_rLMlag(y, with_constant, weights)[0],
+        lambda: spreg.panel_rLMlag(y, x, weights)[0],
         goal=100,
     )
 
