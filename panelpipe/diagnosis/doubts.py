@@ -7,7 +7,7 @@ import numpy as np
 
 from panelpipe.diagnosis.evidence import Row, without
 from panelpipe.diagnosis.search import LEVEL, Search, models_among, rejects
-from panelpipe.diagnosis.sizes import SIZEABLE, Size
+from panelpipe.diagnosis.sizes import Size
 from panelpipe.diagnosis.variances import Variances
 from panelpipe.inference.display import model_in_words, p_in_words
 from panelpipe.inference.hypotheses import (
@@ -20,6 +20,7 @@ from panelpipe.inference.hypotheses import (
     effects_in_words,
 )
 from panelpipe.inference.tails import ChiSquare
+from panelpipe.weights.links import counted
 
 STRICT_LEVEL = 0.01
 """A verdict is clear only if every rival is rejected at this level too."""
@@ -35,7 +36,14 @@ class Doubts:
     variances: Variances
 
     def all(self) -> list[str]:
-        return [*self._about_rivals(), *self._about_larger_rivals(), *self._about_omissions(), *self._about_the_fit()]
+        kinds = (
+            self._untested,
+            self._about_rivals,
+            self._about_larger_rivals,
+            self._about_omissions,
+            self._about_the_fit,
+        )
+        return [doubt for kind in kinds for doubt in kind()]
 
     def survives(self, row: Row) -> bool:
         """Whether a rejection stands at the strict level, after all that unequal variances could have added."""
@@ -48,13 +56,18 @@ class Doubts:
         statistic = max(math.sqrt(row["statistic"]) - DRIFT_MARGIN * drift, 0.0) ** 2 / inflation
         return bool(ChiSquare().log_p(np.array(statistic), np.array(row["df"])) < math.log(STRICT_LEVEL))
 
+    def _untested(self) -> list[str]:
+        search = self.search
+        models = [model for model in search.candidates if model in search.trials and not search.is_tested(model)]
+        if not models:
+            return []
+        others = f", nor for {counted(len(models) - 1, 'other')}" * (len(models) > 1)
+        reason = search.trials[models[0]]["note"]
+        return [f"There is no test for the model with {model_in_words(models[0])}{others}. {reason}"]
+
     def _about_rivals(self) -> list[str]:
         search, doubts = self.search, []
         for model in models_among(search.effects):
-            if model in search.candidates and model in search.trials and not search.is_tested(model):
-                doubts.append(
-                    f"The model with {model_in_words(model)} cannot be tested. {search.trials[model]['note']}"
-                )
             if model in search.candidates or len(model) > len(search.chosen):
                 continue
             rows = search.containing(model)
@@ -88,7 +101,7 @@ class Doubts:
             if rejecting := [row for row in (size.test, marginal) if rejects(row, LEVEL / len(left_out))]:
                 name = effects_in_words([size.effect], article=True)
                 doubts.append(f"Taken alone, the test for {name} rejects ({p_in_words(rejecting[0])}).")
-            elif size.test["p_value"] is None or (size.effect != CONTEXTUAL and not size.within(SIZEABLE)):
+            elif size.test["p_value"] is None or (size.effect != CONTEXTUAL and not size.ruled_out):
                 bound = "" if size.reach is None else f" as large as {size.reach:.2g}"
                 vague.append(effects_in_words([size.effect], article=True) + bound)
         return doubts + [f"The data cannot rule out {', or '.join(vague)}."] * bool(vague)

@@ -10,7 +10,7 @@ from panelpipe.data.arrays import MemoryGrid
 from panelpipe.data.design import Column
 from panelpipe.data.expressions import Call, Name
 from panelpipe.data.formula import Formula
-from panelpipe.data.panel import Variable
+from panelpipe.data.panel import Matrix, Role, Variable
 from panelpipe.data.window import window
 from panelpipe.engine.groups import components
 from panelpipe.engine.weight_sums import pair_sums
@@ -27,6 +27,7 @@ FEWEST_SHORT_PERIODS = 4
 FEWEST_COMPONENTS = 5
 """Weights that fall into this many separate parts, none with half of the units, are taken to be groups."""
 MOST_DUMMIES = 60
+EXACT_SHORT_UNITS = 1_000
 SANDWICH_CROSS_SECTION = 200
 """In a smaller cross-section the sandwich tests lose too much power."""
 _PERIOD = "\0period"
@@ -83,7 +84,11 @@ def short_route(model: Model, periods: slice, why: str) -> Route:
         "and a spatial error together."
     )
     model, effects = Model.with_design(model.design, window(model.panel, periods)), (SPACETIME_LAG, *SPATIAL, TIME_LAG)
-    return Route(model, "short", effects, "sandwich", "sandwich", reason, {"fixed_effects": "both"})
+    # Exact traces cost the square of the units for every period of every fit, and a search makes up to 16 fits.
+    settings = {"fixed_effects": "both"} | (
+        {"traces": "approximate"} if model.panel.n_units > EXACT_SHORT_UNITS else {}
+    )
+    return Route(model, "short", effects, "sandwich", "sandwich", reason, settings)
 
 
 def _static_route(model: Model, why: str) -> Route:
@@ -104,7 +109,7 @@ def time_route(model: Model) -> Route | None:
     panel = model.panel
     if panel.n_periods < 3 or panel.time_gap:
         return None
-    one_matrix = {role: matrix for role, matrix in panel.weights.items() if role != "spacetime"}
+    one_matrix: dict[Role, Matrix] = {role: matrix for role, matrix in panel.weights.items() if role != "spacetime"}
     model = Model.with_design(model.design, replace(panel, weights=one_matrix))
     method = _sandwich_or("qml", model)
     return Route(model, "dynamic", (SPACETIME_LAG, SPATIAL_LAG, TIME_LAG), method, method, "")

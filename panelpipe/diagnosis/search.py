@@ -11,7 +11,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
 from panelpipe.diagnosis.evidence import Effects, Evidence, Row, without
-from panelpipe.inference.hypotheses import Hypothesis
+from panelpipe.inference.hypotheses import CONTEXTUAL, Hypothesis
 
 LEVEL = 0.05
 DECISIVE = 1e-4
@@ -53,7 +53,7 @@ class Search:
     def is_tested(self, model: Effects) -> bool:
         return model in self.trials and self.trials[model]["p_value"] is not None
 
-    def hypothesis(self, tested: str | Effects, model: Effects) -> Hypothesis:
+    def hypothesis(self, tested: str | Iterable[str], model: Effects) -> Hypothesis:
         """A locally robust test if the model's own effects are small enough for one, and else a conditional test."""
         return Hypothesis.of(tested, adjusted_for=model) if self.is_local(model) else Hypothesis.of(tested, model)
 
@@ -65,6 +65,8 @@ class Search:
         """
         if not model:
             return True
+        if CONTEXTUAL in model:  # these are slopes, which cost nothing to fit
+            return False
         strength = self.evidence[Hypothesis.of(model)]["statistic"]
         if strength is None:
             return False

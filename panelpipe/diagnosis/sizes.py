@@ -1,5 +1,6 @@
 """An estimate of each effect's size, beside the test that bears on it."""
 
+import math
 from dataclasses import dataclass
 from typing import Self
 
@@ -10,8 +11,9 @@ from panelpipe.inference.hypotheses import CONTEXTUAL, SPACETIME_LAG, SPATIAL_ER
 
 SMALL = 0.05
 """An effect whose whole interval is nearer to zero than this is detectable but small."""
-SIZEABLE = 0.3
-"""An effect that is left out is ruled out only if its interval is nearer to zero than this."""
+SIZEABLE_LAG, SIZEABLE_ERROR = 0.2, 0.3
+"""An effect that is left out is ruled out only if its interval is nearer to zero than this. A lag is held to more,
+because leaving it out biases the slopes and not only their standard errors."""
 NORMAL_95 = 1.959963984540054
 
 
@@ -38,6 +40,10 @@ class Size:
         if self.estimate is None or self.standard_error is None:
             return None
         return abs(self.estimate) + NORMAL_95 * self.standard_error
+
+    @property
+    def ruled_out(self) -> bool:
+        return self.within(SIZEABLE_ERROR if self.effect == SPATIAL_ERROR else SIZEABLE_LAG)
 
     def within(self, bound: float) -> bool:
         return self.reach is not None and self.reach * self.scale < bound
@@ -74,4 +80,6 @@ def _scale(search: Search, effect: str) -> float:
     if effect in (TIME_LAG, CONTEXTUAL):
         return 1.0
     matrix = model.matrix("error" if effect == SPATIAL_ERROR else "spacetime" if effect == SPACETIME_LAG else "lag")
-    return abs(pair_sums(model.engine, matrix, matrix).first_total) / matrix.n_units
+    sums = pair_sums(model.engine, matrix, matrix)
+    # The mean row sum, unless negative weights cancel in it.
+    return max(abs(sums.first_total) / matrix.n_units, math.sqrt(sums.cross_product / matrix.n_units))

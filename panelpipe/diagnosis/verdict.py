@@ -6,7 +6,7 @@ from typing import Any
 
 from panelpipe.diagnosis.evidence import Effects, Row, hypothesis_of, without
 from panelpipe.diagnosis.search import LARGEST_DRIFT, Search, rejects
-from panelpipe.diagnosis.sizes import SIZEABLE, SMALL, Size
+from panelpipe.diagnosis.sizes import SMALL, Size
 from panelpipe.diagnosis.variances import Variances
 from panelpipe.inference.display import model_in_words, p_in_words
 from panelpipe.inference.hypotheses import CONTEXTUAL, WORDS, effects_in_words
@@ -84,7 +84,7 @@ class Verdict:
         if any(among) or size.test["p_value"] is None:
             return "undecided"
         rows = [size.test, *filter(None, [self.search.trials.get(without(self.search.effects, [size.effect]))])]
-        return "absent" if size.within(SIZEABLE) and not any(map(rejects, rows)) else "not shown"
+        return "absent" if size.ruled_out and not any(map(rejects, rows)) else "not shown"
 
     def _headline(self) -> str:
         if self.confidence == "undecided":
@@ -101,23 +101,32 @@ class Verdict:
     def _undecided(self) -> str:
         search = self.search
         shared = set(self.effects).intersection(*(model + self.added for model in search.candidates))
+        rests = [model_in_words(without(model, shared)) for model in search.candidates]
         opening = f"The data points to {model_in_words(list(shared))}, but" if shared else "The data"
-        if not search.is_tested(search.chosen):
-            return f"{opening} cannot decide{' on the rest' * bool(shared)}: the tests that would cannot be computed."
-        rests = [model_in_words(rest) if (rest := without(model, shared)) else "nothing" for model in search.candidates]
-        choice = (
-            f"whether to add {', or '.join(rests)}"
-            if shared
-            else f"between a model with {' and one with '.join(rests)}"
-        )
-        return f"{opening} cannot decide {choice}." + " It leans to the first." * all(
-            map(search.is_tested, search.candidates)
-        )
+        if all(map(search.is_tested, search.candidates)):
+            choice = f"whether to add {', or '.join(rests)}" if shared else f"between {', and '.join(rests)}"
+            if not shared and max(map(len, search.candidates)) == 1:
+                choice = f"between {' and '.join(rests)}"
+            return f"{opening} cannot decide {choice}. It leans to the first."
+        text = f"{opening} cannot decide{' on the rest' * bool(shared)}, because some models cannot be tested."
+        fits = search.is_tested(search.chosen)
+        return text + f" The smallest that passes its test has {model_in_words(self.effects)}." * fits
 
     def _steps(self) -> list[str]:
         search = self.search
         steps = [search.evidence.route.reason, *self._deciding(), *self._why_conditional(), *self._about_variances()]
-        return steps + self.remarks
+        return steps + self._contextual_slopes() + self.remarks
+
+    def _contextual_slopes(self) -> list[str]:
+        """That effect has a size for each term."""
+        chosen = self.search.chosen
+        fitted = self.search.evidence.estimates(chosen) if CONTEXTUAL in chosen else {}
+        slopes = [
+            f"{name.removeprefix('contextual(')[:-1]} {found['estimate']:.3g} ({found['standard_error']:.2g})"
+            for name, found in fitted.items()
+            if name.startswith("contextual(") and None not in (found["estimate"], found["standard_error"])
+        ]
+        return [f"The contextual slopes, with standard errors, are: {'; '.join(slopes)}."] * bool(slopes)
 
     def _deciding(self) -> list[str]:
         search, joint = self.search, self.search.trials[()]
@@ -128,18 +137,15 @@ class Verdict:
         sentences = [f"The joint test of all the effects rejects ({p_in_words(joint)})."]
         needed = [s.test for s in self.sizes if s.effect in search.chosen and self._finding(s) != "undecided"]
         for row in (*needed, *(search.trials[model] for model in search.candidates if model in search.trials)):
-            words = hypothesis_of(row).in_words()
-            words += "," * ("," in words)
-            if row["p_value"] is None:
-                sentences.append(f"The test for {words} cannot be computed.")
-            else:
-                outcome = "rejects" if rejects(row) else "does not reject"
-                sentences.append(f"The test for {words} {outcome} ({p_in_words(row)}).")
+            if row["p_value"] is not None:
+                words, outcome = hypothesis_of(row).in_words(), "rejects" if rejects(row) else "does not reject"
+                comma = "," if hypothesis_of(row).nuisance else ""
+                sentences.append(f"The test for {words}{comma} {outcome} ({p_in_words(row)}).")
         return [" ".join(sentences)]
 
     def _why_conditional(self) -> list[str]:
-        search, chosen = self.search, self.search.chosen
-        if not chosen:
+        search, chosen = self.search, without(self.search.chosen, [CONTEXTUAL])
+        if not chosen or (search.is_local(chosen) and chosen != search.chosen):
             return []
         effects = f"The {effects_in_words(chosen)} {_is_or_are(chosen)}"
         if search.is_local(chosen):
@@ -175,4 +181,4 @@ class Verdict:
 
 
 def _is_or_are(effects: Sequence[str]) -> str:
-    return "are" if len(effects) > 1 or CONTEXTUAL in effects else "is"
+    return "are" if len(effects) > 1 else "is"

@@ -26,8 +26,8 @@ _SPECIAL = {
 _GREEK = re.compile(r"GREEK (SMALL|CAPITAL) LETTER (\w+)")
 _CAPITALS = ("gamma", "delta", "theta", "lambda", "xi", "pi", "sigma", "upsilon", "phi", "psi", "omega")
 _NUMBER = re.compile(r"(-?[\d.]+)(?:e([-+]?\d+))?")
-_TEST_NAME = re.compile(r"([A-Za-z]+?)(bar)?_([a-z_]+)(\*)?(?:\^([A-Z]+))?(\([A-Z]+\))?")
-_LETTERS = ("gamma", "kappa", "lambda", "rho")
+_TEST_NAME = re.compile(r"([A-Za-z]+?)(bar)?_(\w+)(?:\^([A-Za-z]+))?(\*)?(\([A-Z]+\))?")
+_LETTERS = ("gamma", "kappa", "lambda", "psi", "rho")
 _CHARACTERS_IN_A_LINE = 78
 """About what fits a 345-point line in the small font."""
 
@@ -73,7 +73,7 @@ def _character(character: str) -> str:
 
 
 def _in_default_fonts(character: str) -> bool:
-    base, *accents = unicodedata.normalize("NFD", character)
+    base, *accents = list(unicodedata.normalize("NFD", character))
     accented = "\xc0" <= character <= "\u017f" and base.isascii() and accents not in ([], ["\u0328"])
     return accented or character in "ßæÆœŒøØłŁı£€¥§©°²³µ×–—‘’“”…¿¡"
 
@@ -150,7 +150,7 @@ def _label(cell: str) -> str:
     name = _TEST_NAME.fullmatch(cell)
     if name is None:
         return escape(cell)
-    stem, bar, below, star, above, suffix = name.groups(default="")
+    stem, bar, below, above, star, suffix = name.groups(default="")
     stem = rf"\overline{{\mathrm{{{stem}}}}}" if bar else rf"\mathrm{{{stem}}}"
-    below = "".join(f"\\{word} " if word in _LETTERS else word for word in below.split("_")).strip()
-    return f"${stem}_{{{below}}}" + (f"^{{{star}{above}}}" if star or above else "") + f"${suffix}"
+    below = "".join(f"\\{word}" if word in _LETTERS else rf"\mathrm{{{word}}}" for word in below.split("_"))
+    return f"${stem}_{{{below}}}" + (f"^{{{above}{star}}}" if star or above else "") + f"${suffix}"

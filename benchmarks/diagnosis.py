@@ -1,0 +1,85 @@
+"""How often `diagnose` names the model that made the data, and how often it is clearly wrong.
+
+python -m benchmarks.diagnosis --replications 40 --studies cross-section short-panel
+"""
+
+import argparse
+from collections import Counter
+from dataclasses import replace
+
+from panelpipe.data.arrays import MemoryGrid
+from panelpipe.data.formula import parse_formula
+from panelpipe.data.panel import Variable
+from panelpipe.diagnosis.diagnose import diagnose_panel
+from panelpipe.families.selection import Selection
+from panelpipe.simulation.experiment import Design
+from panelpipe.simulation.process import Process
+from panelpipe.simulation.sampling import World, model_of
+
+FORMULA = "y ~ x1 + x2"
+LAG, ERROR = {"spatial_lag": 0.4}, {"spatial_error": 0.4}
+TIME, SPACETIME, CONTEXT = {"time_lag": 0.3}, {"spacetime_lag": 0.2}, {"contextual": 0.5}
+SPATIAL = [{}, LAG, ERROR, LAG | ERROR]
+DYNAMIC = [*SPATIAL, TIME, TIME | LAG, TIME | ERROR, TIME | LAG | SPACETIME, TIME | LAG | SPACETIME | ERROR]
+ROUGH = {"weights": "random", "errors": "lognormal", "heteroskedasticity": "neighbours"}
+"""Skewed errors whose variance follows the number of neighbours, which varies."""
+PANEL = {"fixed_effects": "both"}
+STUDIES = {
+    "small-cross-section": ({"units": 49}, SPATIAL),
+    "cross-section": ({"units": 400}, SPATIAL),
+    "rough-cross-section": ({"units": 400, **ROUGH}, SPATIAL),
+    "network": (
+        {"units": 600, "weights": "network", "fixed_effects": "group"},
+        [*SPATIAL, CONTEXT, LAG | CONTEXT, ERROR | CONTEXT],
+    ),
+    "three-periods": ({"units": 196, "periods": 3, **PANEL}, [*SPATIAL, TIME, TIME | LAG, TIME | ERROR]),
+    "few-units": ({"units": 25, "periods": 20, **PANEL}, [*SPATIAL, TIME, TIME | LAG, TIME | ERROR]),
+    "short-panel": ({"units": 144, "periods": 6, **PANEL}, DYNAMIC),
+    "rough-short-panel": ({"units": 144, "periods": 6, **PANEL, **ROUGH}, DYNAMIC),
+    "long-panel": ({"units": 49, "periods": 20, **PANEL}, DYNAMIC),
+}
+OUTCOMES = ("named", "clear and right", "clear and wrong", "undecided")
+
+
+def verdicts(process: Process, replications: int, seed: int = 0):
+    design = Design("diagnosis", 0, {}, replications, "diagnose", process, seed, False, FORMULA, Selection(), {})
+    world, formula = World.of(design, {}), parse_formula(FORMULA)
+    for number in range(replications):
+        panel = model_of(design, world, range(number, number + 1)).panel
+        single = {name: Variable(MemoryGrid(panel.variables[name].values.read()[0])) for name in formula.columns}
+        yield diagnose_panel(replace(panel, variables={**panel.variables, **single}), formula).to_dict()["verdict"]
+
+
+def tally(process: Process, replications: int, seed: int = 0) -> Counter:
+    """An undecided verdict names no model, whichever it leans to."""
+    counts = Counter()
+    for verdict in verdicts(process, replications, seed):
+        right, confidence = set(verdict["effects"]) == process.present, verdict["confidence"]
+        counts["named"] += right and confidence != "undecided"
+        counts["undecided"] += confidence == "undecided"
+        counts["clear and right" if right else "clear and wrong"] += confidence == "clear"
+    return counts
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--replications", type=int, default=40, help="for each true model")
+    parser.add_argument("--studies", nargs="+", default=list(STUDIES), choices=list(STUDIES))
+    parser.add_argument("--seed", type=int, default=0)
+    given = parser.parse_args()
+
+    def show(study: str, truth: str, counts: Counter, n_samples: int) -> None:
+        shares = ", ".join(f"{outcome} {counts[outcome] / n_samples:.1%}" for outcome in OUTCOMES)
+        print(f"{study}, {truth} ({n_samples} samples): {shares}", flush=True)
+
+    for study in given.studies:
+        (shape, truths), total = STUDIES[study], Counter()
+        for truth in truths:
+            counts = tally(Process(**shape, **truth), given.replications, given.seed)
+            show(study, " + ".join(truth) or "no dependence", counts, given.replications)
+            total += counts
+        show(study, "all models", total, given.replications * len(truths))
+
+
+if __name__ == "__main__":
+    main()

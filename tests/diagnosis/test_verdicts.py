@@ -1,0 +1,145 @@
+"""Verdicts on seeded samples from known models. benchmarks/diagnosis.py measures how often they are right."""
+
+import json
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+import panelpipe as pp
+from panelpipe import example
+from tests.diagnosis.samples import diagnosed, rings, rook, sample, size_of
+
+LAG, ERROR, TIME = {"spatial_lag": 0.4}, {"spatial_error": 0.5}, {"time_lag": 0.4}
+
+
+@pytest.mark.parametrize(
+    ("links", "n_periods", "family", "truth"),
+    [
+        (rook(20), 1, "cross-section", {}),
+        (rook(20), 1, "cross-section", LAG),
+        (rook(20), 1, "cross-section", ERROR),
+        (rook(20), 1, "cross-section", LAG | ERROR),
+        (rings(60), 1, "network", ERROR),
+        (rings(60), 1, "network", LAG | {"contextual": 0.8}),
+        (rook(15), 3, "static", LAG),
+        (rook(12), 8, "short", TIME),
+        (rook(12), 8, "short", TIME | ERROR),
+        (rook(15), 12, "short", {"time_lag": 0.2, "spatial_lag": 0.3, "spacetime_lag": 0.3} | ERROR),
+    ],
+)
+def test_names_the_true_model_and_its_sizes(links, n_periods, family, truth):
+    record = diagnosed(links, n_periods, **truth)
+    assert record["settings"]["family"] == family
+    assert record["verdict"]["effects"] == sorted(truth)
+    assert record["verdict"]["confidence"] != "undecided"
+    for effect in set(truth) - {"contextual"}:
+        size = size_of(record, effect)
+        assert size["estimate"] == pytest.approx(truth[effect], abs=3 * size["standard_error"])
+        assert record["tests"][size["test"]]["tested"] == [effect]
+    assert json.loads(json.dumps(record, allow_nan=False)) == record
+
+
+def test_a_large_lag_fools_the_robust_test_but_not_the_search():
+    links = rook(20)
+    data = sample(links, spatial_lag=0.8, slope=2.0)
+    robust = pp.cross_section_tests("y ~ x", data, links, tested="spatial_error", adjusted_for="spatial_lag")
+    assert robust.to_frame().set_index("method").p_value["sandwich"] < 0.05
+    verdict = pp.diagnose("y ~ x", data, links).to_dict()["verdict"]
+    assert verdict["effects"] == ["spatial_lag"]
+    assert "moved to conditional tests" in " ".join(verdict["steps"])
+
+
+def test_a_tiny_effect_in_a_large_sample_is_called_small_and_needs_no_fit():
+    record = diagnosed(rook(200), spatial_lag=0.025, slope=1.5)
+    assert record["verdict"]["effects"] == ["spatial_lag"]
+    assert size_of(record, "spatial_lag")["finding"] == "small"
+    assert "below 0.05" in record["verdict"]["text"]
+    assert not any(test["estimated"] for test in record["tests"])
+
+
+def test_without_regressors_a_lag_and_an_error_cannot_be_told_apart():
+    links = rook(15)
+    verdict = pp.diagnose("y ~ 1", sample(links, spatial_lag=0.6), links).to_dict()["verdict"]
+    assert verdict["confidence"] == "undecided"
+    assert sorted([verdict["effects"], *verdict["rivals"]]) == [["spatial_error"], ["spatial_lag"]]
+
+
+def test_finding_nothing_in_a_small_sample_is_not_clear():
+    verdict = diagnosed(rook(5))["verdict"]
+    assert (verdict["effects"], verdict["confidence"]) == ([], "tentative")
+    assert "cannot rule out" in verdict["doubts"][0]
+
+
+def test_a_static_search_is_never_clear_when_time_may_matter():
+    assert "cannot be tested" in diagnosed(rook(15), 2, **LAG)["verdict"]["doubts"][-1]
+    verdict = diagnosed(rook(15), 3, time_lag=0.6)["verdict"]
+    assert "time_lag" in verdict["effects"]
+    assert verdict["confidence"] == "tentative"
+
+
+def test_uneven_periods_and_islands_keep_their_period_effects():
+    links = sparse.csr_array(sparse.block_diag([rook(12), np.zeros((2, 2))]))
+    data = sample(links, 5).assign_coords(time=[1, 2, 3, 7, 20])
+    data["y"] += 10 * np.arange(5)[:, None] ** 2
+    record = pp.diagnose("y ~ x", data, links).to_dict()
+    assert (record["settings"]["family"], record["verdict"]["effects"]) == ("static", [])
+    assert "not evenly spaced" in record["verdict"]["steps"][0]
+
+
+def test_a_long_panel_whose_dependence_changed_is_not_clear():
+    links = rook(6)
+    data = sample(links, 120)
+    for name, values in sample(links, 60, seed=1, **LAG).items():
+        data[name][:60] = values.values
+    verdict = pp.diagnose("y ~ x", data, links).to_dict()["verdict"]
+    assert (verdict["effects"], verdict["confidence"]) == ([], "tentative")
+    assert "latest 60 of 120 periods" in verdict["text"]
+    assert "may have changed" in verdict["doubts"][-1]
+
+
+def test_a_variance_that_grows_does_not_pass_for_a_clear_time_lag():
+    verdict = diagnosed(rook(30), 4, deviations=np.array([[1.0], [1.0], [1.0], [3.0]]))["verdict"]
+    assert "time_lag" in verdict["effects"]  # the tests themselves are fooled
+    assert verdict["confidence"] != "clear"
+    assert "unequal variances" in " ".join(verdict["doubts"])
+
+
+def test_variances_that_cluster_are_noticed():
+    steps = diagnosed(rook(20), 3, deviations=np.repeat([1.0, 1.0, 1.0, 6.0], 100), **LAG)["verdict"]["steps"]
+    assert "heteroskedastic" in " ".join(steps)
+    assert "heteroskedastic" not in " ".join(diagnosed(rook(20), 3, **LAG)["verdict"]["steps"])
+
+
+def test_every_term_may_be_contextual_whatever_its_name():
+    links = rings(30)
+    data = sample(links, contextual=1.0).rename(x="pocket money")
+    record = pp.diagnose("y ~ `pocket money` + I(`pocket money`**2)", data, links).to_dict()
+    assert record["verdict"]["effects"] == ["contextual"]
+    assert len(record["settings"]["contextual"]) == 2
+    assert "are: pocket money " in record["verdict"]["steps"][-1]
+
+
+def test_bad_options_get_one_message():
+    links = rook(6)
+    with pytest.raises(pp.InputError, match="network in one period"):
+        pp.diagnose("y ~ x", sample(links, 4), links, contextual="x")
+    with pytest.raises(pp.InputError, match="Did you mean 'group'"):
+        pp.diagnose("y ~ x", sample(links), links, grop="x")
+
+
+def test_the_command_writes_a_report(cli, tmp_path):
+    words = ["diagnose", example.DATA, "-f", example.FORMULA, "--unit", "state", "--time", "year"]
+    assert cli(*words, "-w", example.WEIGHTS, "-o", tmp_path / "report.html").exit_code == 0
+    page = (tmp_path / "report.html").read_text()
+    assert "The data points to a time lag" in page
+    assert page.count("<svg") == 2
+
+
+def test_columbus_cannot_decide(shared_data):
+    results = pp.diagnose(
+        "CRIME ~ INC + HOVAL", shared_data / "columbus.csv", shared_data / "columbus.gal", unit="POLYID"
+    )
+    assert results.to_dict()["verdict"]["rivals"] == [["spatial_error"]]
+    assert "cannot decide" in str(results)
+    assert "cannot decide" in results._repr_html_()
