@@ -93,5 +93,5 @@ def test_the_county_pipeline_runs_as_its_first_lines_say_on_fewer_units(tmp_path
     commands = [shlex.split(line[1:])[1:] for line in file.read_text().splitlines() if line.startswith("#   panelpipe")]
     assert [cli(*words).exit_code for words in commands] == [0, 0]
     summary = pd.read_csv(tmp_path / "output/county/latest/summary.csv")
-    assert set(summary.verdict.dropna()) == {"a spatial lag and a time lag"}
+    assert set(summary.query("tested == 'time_lag'").conclusion) == {"rejected"}
     assert summary.query("model == 'rolling'").first_period.nunique() == 2
