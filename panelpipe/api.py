@@ -59,7 +59,7 @@ def short_tests(
     """Test for time, space-time and spatial lags and a spatial error with many units and few periods (Yang).
 
     `restrictions` replaces the standard tests by one linear hypothesis. Each entry says that a weighted sum of
-    effects is zero: `[{"spatial_lag": 1, "spatial_error": -1}]` tests that those two are equal.
+    effects or slopes is zero: `[{"spatial_lag": 1, "spatial_error": -1}]` tests that those two are equal.
     """
     settings = {"fixed_effects": fixed_effects, "restrictions": restrictions, "traces": traces}
     return run_tests("short", formula, data, weights, settings, options)

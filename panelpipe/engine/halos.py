@@ -58,7 +58,7 @@ def lag(links: sparse.csr_array, values: Array, halo: list[Array]) -> Array:
     flat = [piece.reshape(-1, piece.shape[-1]) for piece in (values, *halo)]
     by_unit = np.concatenate([piece.T for piece in flat], out=np.empty((links.shape[1], len(flat[0]))))
     product, lagged = links @ by_unit, np.empty(flat[0].shape)
-    for units in blocks(len(product), max(CACHE_VALUES // len(lagged), 16)):
+    for units in blocks(len(product), max(CACHE_VALUES // max(len(lagged), 1), 16)):
         lagged[:, units] = product[units].T
     return lagged.reshape(values.shape)
 
