@@ -10,7 +10,7 @@ from panelpipe.data.panel import Panel
 from panelpipe.diagnosis.checks import check_earliest_periods, check_time, check_unit_effects
 from panelpipe.diagnosis.doubts import Doubts
 from panelpipe.diagnosis.evidence import Evidence
-from panelpipe.diagnosis.route import Route, choose_route
+from panelpipe.diagnosis.route import Route, choose_route, without_contextual
 from panelpipe.diagnosis.search import Search
 from panelpipe.diagnosis.sizes import Size, sizes_of
 from panelpipe.diagnosis.variances import Variances
@@ -19,7 +19,7 @@ from panelpipe.families.exhibits import exhibits_of
 from panelpipe.families.innovations import innovations
 from panelpipe.families.model import Model
 from panelpipe.families.selection import Names, split_names
-from panelpipe.inference.hypotheses import CONTEXTUAL, SPACETIME_LAG, TIME_LAG
+from panelpipe.inference.hypotheses import CONTEXTUAL, SPACETIME_LAG, TIME_LAG, Hypothesis
 from panelpipe.inference.results import SCHEMA, Results
 from panelpipe.loading.load import load_panel
 from panelpipe.loading.options import InputOptions
@@ -67,7 +67,7 @@ def diagnose_panel(panel: Panel, formula: Formula, *, contextual: Names = None, 
         "verdict": verdict.record(),
         "notes": list(dict.fromkeys([*panel.notes, *evidence.notes])),
         "tests": verdict.tests(),
-        "fits": [fit for effects, fit in evidence.fits.items() if effects in verdict.search.candidates],
+        "fits": [fit for effects, fit in evidence.fits.items() if effects in verdict.search.fitted_candidates],
         "provenance": {"panelpipe": __version__, **panel.provenance},
     }
     if exhibits:
@@ -76,7 +76,10 @@ def diagnose_panel(panel: Panel, formula: Formula, *, contextual: Names = None, 
 
 
 def _verdict(route: Route) -> Verdict:
-    search = Search(Evidence(route))
+    evidence = Evidence(route)
+    if CONTEXTUAL in route.effects and evidence[Hypothesis.of(CONTEXTUAL)]["statistic"] is None:
+        evidence = Evidence(route := without_contextual(route))
+    search = Search(evidence)
     search.run()
     sizes = sizes_of(search)
     variances = Variances.of(route, innovations(route.model, route.baseline, *_fitted(search, sizes)))

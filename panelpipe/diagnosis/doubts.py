@@ -66,19 +66,20 @@ class Doubts:
         return [f"There is no test for the model with {model_in_words(models[0])}{others}. {reason}"]
 
     def _about_rivals(self) -> list[str]:
-        search, doubts = self.search, []
+        search, weak = self.search, {}
         for model in models_among(search.effects):
             if model in search.candidates or len(model) > len(search.chosen):
                 continue
-            rows = search.containing(model)
-            if not rows or any(map(self.survives, rows)):
-                continue
-            best = min(rows, key=lambda row: row["log10_p"])
-            how = (
-                "only narrowly" if best["p_value"] >= STRICT_LEVEL else "by no more than unequal variances can explain"
-            )
-            doubts.append(f"The model with {model_in_words(model)} is rejected {how} ({p_in_words(best)}).")
-        return doubts
+            # Its own test if it has one: taking the best of several would give a false effect several chances.
+            rows = [search.trials[model]] if search.is_tested(model) else search.containing(model)
+            if rows and not any(map(self.survives, rows)):
+                weak[model] = min(rows, key=lambda row: row["log10_p"])
+        if not weak:
+            return []
+        model, row = max(weak.items(), key=lambda rival: rival[1]["log10_p"])
+        how = "by no more than unequal variances can explain" if rejects(row, STRICT_LEVEL) else "only narrowly"
+        others = f" The case against {counted(len(weak) - 1, 'other model')} is weak too." * (len(weak) > 1)
+        return [f"The model with {model_in_words(model)} is rejected {how} ({p_in_words(row)}).{others}"]
 
     def _about_larger_rivals(self) -> list[str]:
         """Models that fit without one of the chosen effects, and lose only by having more parameters."""

@@ -104,6 +104,11 @@ def _static_route(model: Model, why: str) -> Route:
     return Route(model, "static", SPATIAL, _sandwich_or("lm", model), "lm", reason, {"fixed_effects": fixed_effects})
 
 
+def without_contextual(route: Route) -> Route:
+    reason = f"{route.reason} None of them can be told from the rest of the model, so they are left out."
+    return replace(route, effects=SPATIAL, settings={"contextual": ()}, reason=reason)
+
+
 def time_route(model: Model) -> Route | None:
     """The dynamic tests, as a check on a static search, if the data allows them."""
     panel = model.panel

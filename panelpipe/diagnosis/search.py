@@ -36,6 +36,10 @@ class Search:
     def chosen(self) -> Effects:
         return self.candidates[0]
 
+    @property
+    def fitted_candidates(self) -> list[Effects]:
+        return [model for model in self.candidates if self.is_tested(model) or model == self.effects]
+
     def run(self) -> None:
         everything = self.effects
         self.evidence.run(_least_squares_hypotheses(everything))  # together, they cost one fit

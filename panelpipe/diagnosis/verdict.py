@@ -12,6 +12,8 @@ from panelpipe.inference.display import model_in_words, p_in_words
 from panelpipe.inference.hypotheses import CONTEXTUAL, WORDS, effects_in_words
 
 NOTABLE_INFLATION = 1.15
+LEANING = 2
+"""The ratio of two models' p-values from which one is said to fit better."""
 
 
 @dataclass
@@ -107,10 +109,12 @@ class Verdict:
             choice = f"whether to add {', or '.join(rests)}" if shared else f"between {', and '.join(rests)}"
             if not shared and max(map(len, search.candidates)) == 1:
                 choice = f"between {' and '.join(rests)}"
-            return f"{opening} cannot decide {choice}. It leans to the first."
+            best, second = (search.trials[model]["p_value"] for model in search.candidates[:2])
+            return f"{opening} cannot decide {choice}." + " It leans to the first." * (best > LEANING * second)
         text = f"{opening} cannot decide{' on the rest' * bool(shared)}, because some models cannot be tested."
-        fits = search.is_tested(search.chosen)
-        return text + f" The smallest that passes its test has {model_in_words(self.effects)}." * fits
+        passing = sum(map(search.is_tested, search.candidates))
+        best = "The best of the smallest that pass" if passing > 1 else "The smallest that passes its test"
+        return text + f" {best} has {model_in_words(self.effects)}." * bool(passing)
 
     def _steps(self) -> list[str]:
         search = self.search

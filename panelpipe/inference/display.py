@@ -181,7 +181,7 @@ def _effects(verdict: Mapping[str, Any], tests: Sequence[Mapping[str, Any]], mar
         "Estimate": [
             _optional(size["estimate"], ".3f" if abs(size["estimate"] or 0) >= 0.01 else ".2g") for size in sizes
         ],
-        "Std. error": [_optional(size["standard_error"], ".2g") for size in sizes],
+        "Std. error": [_error(size["standard_error"]) for size in sizes],
         "p-value": [p_value_text(row["log10_p"]) for row in rows],
         "Test": [_kind(row, named=True) for row in rows],
         "Note": [
@@ -238,7 +238,7 @@ def _fits(method: str, fits: list[Mapping[str, Any]], mark: Any) -> Section:
     for effect, words in WORDS.items():
         found = [next((p for p in reversed(fit["parameters"]) if p["name"] == effect), None) for fit in fits]
         columns[words] = [
-            _optional(p["estimate"], ".4g") + _optional(p["standard_error"], ".2g", " ({})") if p else "" for p in found
+            _optional(p["estimate"], ".4g") + _error(p["standard_error"], " ({})") if p else "" for p in found
         ]
     columns["Log-likelihood"] = [_optional(fit["log_likelihood"], ".2f") for fit in fits]
     columns["Note"] = [mark(fit["note"]) for fit in fits]
@@ -249,6 +249,11 @@ def section_of(title: str, columns: Mapping[str, list[str]]) -> Section:
     """Empty columns are left out."""
     used = {name: cells for name, cells in columns.items() if any(cells)}
     return Section(title, list(used), list(zip(*used.values(), strict=True)))
+
+
+def _error(value: float | None, frame: str = "{}") -> str:
+    """Two significant digits, a final zero included."""
+    return _optional(value, "#.2g" if (value or 0) < 9.95 else ".0f", frame)
 
 
 def _optional(value: float | None, style: str, frame: str = "{}") -> str:

@@ -1,4 +1,4 @@
-"""A record as one table for a paper. It needs the booktabs package and nothing else."""
+"""A record as tables for a paper. They need the booktabs package and nothing else."""
 
 import re
 import unicodedata
@@ -11,7 +11,7 @@ _SPECIAL = {
     **{character: f"\\{character}" for character in "#$%&_{}"},
     "\\": r"\textbackslash{}",
     "^": r"\textasciicircum{}",
-    "~": r"\textasciitilde{}",
+    "~": r"$\sim$",
     "<": r"\textless{}",
     ">": r"\textgreater{}",
     "|": r"\textbar{}",
@@ -78,7 +78,7 @@ def _in_default_fonts(character: str) -> bool:
     return accented or character in "ßæÆœŒøØłŁı£€¥§©°²³µ×–—‘’“”…¿¡"
 
 
-def _floats(sections: Sequence[Section], most_lines: int = 44) -> list[list[Section]]:
+def _floats(sections: Sequence[Section], most_lines: int = 40) -> list[list[Section]]:
     """A float cannot break across pages, so many tests take several."""
     floats: list[list[Section]] = []
     room = 0
@@ -94,7 +94,7 @@ def _floats(sections: Sequence[Section], most_lines: int = 44) -> list[list[Sect
 
 def _float(caption: str, sections: Sequence[Section], notes: Sequence[str]) -> str:
     lines = [r"\begin{table}[htbp]", r"\centering", rf"\caption{{{escape(caption)}}}", r"\footnotesize"]
-    lines.append(r"\setlength{\tabcolsep}{4pt}")
+    lines.append(r"\setlength{\tabcolsep}{4pt}\medskip")
     for section in sections:
         lines += _tabular(section)
     lines += [rf"\parbox{{\linewidth}}{{\raggedright {escape(' '.join(notes))}}}", r"\end{table}"]
@@ -114,7 +114,10 @@ def _tabular(section: Section) -> list[str]:
     )
 
     def line(cells: Sequence[str]) -> str:
-        ragged = (rf"\raggedright {cell}" if wrapped else cell for cell, wrapped in zip(cells, wraps, strict=True))
+        ragged = (
+            rf"\raggedright\hangindent=1em {cell}" if wrapped else cell
+            for cell, wrapped in zip(cells, wraps, strict=True)
+        )
         return " & ".join(ragged) + r" \tabularnewline"
 
     styles = [

@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pytest
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 import panelpipe as pp
 from panelpipe import example
@@ -118,6 +119,26 @@ def test_every_term_may_be_contextual_whatever_its_name():
     assert record["verdict"]["effects"] == ["contextual"]
     assert len(record["settings"]["contextual"]) == 2
     assert "are: pocket money " in record["verdict"]["steps"][-1]
+
+
+def test_contextual_terms_that_the_groups_absorb_do_not_stop_the_search():
+    links = rings(60)
+    data = sample(links, slope=0.0, spatial_lag=0.6)
+    data["x"][0] = connected_components(links)[1]
+    verdict = pp.diagnose("y ~ x", data, links).to_dict()["verdict"]
+    assert "left out" in verdict["steps"][0]
+    assert verdict["models"][0]["rejected"]
+
+
+def test_units_of_measurement_do_not_matter():
+    links = rook(8)
+    data = sample(links, 6, **LAG)
+    plain = pp.diagnose("y ~ x", data, links).to_dict()
+    scaled = pp.diagnose("y ~ x", data.assign(y=data.y * 1e-6 + 1, x=data.x * 1e9), links).to_dict()
+    assert scaled["verdict"]["text"] == plain["verdict"]["text"]
+    assert [t["statistic"] for t in scaled["tests"]] == pytest.approx(
+        [t["statistic"] for t in plain["tests"]], rel=1e-4
+    )
 
 
 def test_bad_options_get_one_message():

@@ -82,7 +82,7 @@ def test_the_terminal_shows_names_as_they_are(record):
     ("text", "expected"),
     [
         ("R&D_1 50% #2 $", r"R\&D\_1 50\% \#2 \$"),
-        (r"\alpha{x}^~", r"\textbackslash{}alpha\{x\}\textasciicircum{}\textasciitilde{}"),
+        (r"\alpha{x}^~", r"\textbackslash{}alpha\{x\}\textasciicircum{}$\sim$"),
         ("a--b\n\n[c]", "a-{}-b {[}c{]}"),
         ("Doğan λ Σ", r"Doğan $\lambda$ $\Sigma$"),
         ("県", r"\textless{}U+770C\textgreater{}"),
