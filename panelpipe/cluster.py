@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from distributed import Client
 
 CONNECT_SECONDS = 10
+WORKER_MALLOC = {"MALLOC_TRIM_THRESHOLD_": 2**27, "MALLOC_MMAP_THRESHOLD_": 2**25}
+"""Let glibc reuse a tile's memory. With Dask's default every array is mapped afresh, which can double a task's time."""
 
 
 @contextmanager
@@ -37,9 +39,12 @@ def cluster(
 
 @contextmanager
 def _local(workers: int, memory_limit: str) -> Iterator["Client"]:
+    import dask
     from distributed import Client, LocalCluster
 
-    with ExitStack() as running:
+    environment = "distributed.nanny.pre-spawn-environ"
+    settings = {environment: dask.config.get(environment) | WORKER_MALLOC, "distributed.worker.profile.enabled": False}
+    with dask.config.set(settings), ExitStack() as running:
         with _interrupts_deferred():
             local = LocalCluster(
                 n_workers=workers,

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -14,6 +14,9 @@ from panelpipe.data.design import Column
 from panelpipe.data.panel import Matrix
 from panelpipe.engine import halos
 from panelpipe.engine.series import ByPeriod, Combination, Earlier, Field, Lag, Reach, Series
+
+Parcels: TypeAlias = dict[int, dict[int, Array]]
+"""Halo values that one tile exports, by the block that reads them and then by the number of the lag step."""
 
 
 class NotFinite(Exception):
@@ -83,6 +86,7 @@ class Tile:
     """What one task is sent: the steps, and its own cuts of the variables and the weights."""
 
     steps: Sequence[Step]
+    block: int
     periods: slice
     units: slice
     later_periods: int
@@ -91,7 +95,7 @@ class Tile:
 
 
 def run_tile(
-    tile: Tile, fields: list[Array], halo: list[dict[int, Array]], outputs: list[int], then: Callable[[list[Any]], Any]
+    tile: Tile, fields: list[Array], halo: list[Parcels], outputs: list[int], then: Callable[[list[Any]], Any]
 ) -> Any:
     """Evaluate some steps on a tile's own periods and pass them to a kernel."""
     evaluation = _Evaluation(tile, fields, halo)
@@ -101,20 +105,24 @@ def run_tile(
 def export_halos(
     tile: Tile,
     fields: list[Array],
-    halo: list[dict[int, Array]],
+    halo: list[Parcels],
     lags: list[int],
     transposed_rows: Mapping[int, SparseRows],
     block_size: int,
-) -> dict[int, dict[int, Array]]:
+) -> Parcels:
     """For each block that needs them, this tile's share of the values under some lag steps."""
     evaluation = _Evaluation(tile, fields, halo)
     wanted = {key: halos.exports(rows.read(), tile.units, block_size) for key, rows in transposed_rows.items()}
-    parcels: dict[int, dict[int, Array]] = {}
+    parcels: Parcels = {}
     for number in lags:
         step = tile.steps[number]
         for reader, positions in wanted[step.detail].items():
             parcels.setdefault(reader, {})[number] = evaluation.value(step.inputs[0], step.history)[..., positions]
     return parcels
+
+
+def parcel_for(parcels: Parcels, reader: int) -> Parcels:
+    return {reader: parcels[reader]}
 
 
 @dataclass
@@ -123,7 +131,7 @@ class _Evaluation:
 
     tile: Tile
     fields: list[Array]
-    halo: list[dict[int, Array]]
+    halo: list[Parcels]
     _values: dict[int, Any] = field(default_factory=dict)
     _variables: dict[str, Array] = field(default_factory=dict)
     _links: dict[int, sparse.csr_array] = field(default_factory=dict)
@@ -147,7 +155,8 @@ class _Evaluation:
         if step.kind in (Lag, Reach):
             if step.detail not in self._links:
                 self._links[step.detail] = halos.localised(self.tile.rows[step.detail].read(), self.tile.units)
-            links, pieces = self._links[step.detail], [parcel[number] for parcel in self.halo if number in parcel]
+            parcels = (exported[self.tile.block] for exported in self.halo)
+            links, pieces = self._links[step.detail], [parcel[number] for parcel in parcels if number in parcel]
             if step.kind is Lag:
                 return halos.lag(links, inputs[0], pieces)
             return halos.Neighbourhood(links, np.concatenate([inputs[0], *pieces], axis=-1))

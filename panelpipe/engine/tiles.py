@@ -1,5 +1,6 @@
 """Passes over a panel: the Dask graph of tiles and their halos."""
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,7 +14,7 @@ from panelpipe.data.design import Column
 from panelpipe.data.panel import Matrix, Panel
 from panelpipe.engine import halos
 from panelpipe.engine.graph import Graph, Lazy
-from panelpipe.engine.program import NotFinite, Program, Tile, export_halos, run_tile
+from panelpipe.engine.program import NotFinite, Program, Tile, export_halos, parcel_for, run_tile
 from panelpipe.engine.series import Field, Lag, Reach, Series
 from panelpipe.errors import InputError
 
@@ -21,6 +22,7 @@ EAGER_UNITS = 1_000
 """A one-tile panel in memory with at most this many units is not worth scheduling."""
 TASK_VALUES = 2**25
 """Values that a task may hold, over all its series: 256 MB."""
+FEW_READERS = 2
 
 Kernel = Callable[[list[Any]], Any]
 
@@ -84,12 +86,16 @@ class Engine:
         for units, tile, halo in zip(self.unit_blocks, tiles, received, strict=True):
             columns = {key: matrix.transposed_rows.cut(units) for key, matrix in matrices.items()}
             exported.append(self.graph.task(export_halos, *tile, halo, lags, columns, self.block_size))
-        owners = [self._owners(matrix) for matrix in matrices.values()]
-        return [
-            halo
-            + [self.graph.part(exported[owner], block) for owner in sorted({o for of in owners for o in of[block]})]
-            for block, halo in enumerate(received)
-        ]
+        by_matrix = [self._owners(matrix) for matrix in matrices.values()]
+        owners = [sorted(set().union(*lists)) for lists in zip(*by_matrix, strict=True)]
+        n_readers = Counter(owner for lists in owners for owner in lists)
+
+        def addressed(owner: int, reader: int) -> Lazy:
+            """Between neighbouring blocks, picking out one parcel would cost more than sending them all."""
+            few = n_readers[owner] <= FEW_READERS
+            return exported[owner] if few else self.graph.task(parcel_for, exported[owner], reader)
+
+        return [halo + [addressed(owner, block) for owner in owners[block]] for block, halo in enumerate(received)]
 
     def _owners(self, matrix: Matrix) -> Sequence[list[int]]:
         key = ("halo owners", self.block_size)
@@ -115,7 +121,7 @@ class Engine:
                 for name, back in history.items()
             }
             rows = {key: program.matrices[key].rows.cut(units) for key in matrices}
-            tile = Tile(program.steps, periods, units, self.panel.n_periods - periods.stop, variables, rows)
+            tile = Tile(program.steps, block, periods, units, self.panel.n_periods - periods.stop, variables, rows)
             cuts.append((tile, [f.blocks[block] if key in fields else None for key, f in enumerate(program.fields)]))
         return cuts
 
