@@ -1,11 +1,15 @@
 """How often `diagnose` names the model that made the data, and how often it is clearly wrong.
 
-python -m benchmarks.diagnosis --replications 40 --studies cross-section short-panel
+python -m benchmarks.diagnosis --replications 20 --studies cross-section short-panel
 """
 
 import argparse
 from collections import Counter
 from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial import distance
 
 from panelpipe.data.arrays import MemoryGrid
 from panelpipe.data.formula import parse_formula
@@ -15,14 +19,15 @@ from panelpipe.families.selection import Selection
 from panelpipe.simulation.experiment import Design
 from panelpipe.simulation.process import Process
 from panelpipe.simulation.sampling import World, model_of
+from panelpipe.weights.weights import Weights
 
 FORMULA = "y ~ x1 + x2"
 LAG, ERROR = {"spatial_lag": 0.4}, {"spatial_error": 0.4}
 TIME, SPACETIME, CONTEXT = {"time_lag": 0.3}, {"spacetime_lag": 0.2}, {"contextual": 0.5}
 SPATIAL = [{}, LAG, ERROR, LAG | ERROR]
 DYNAMIC = [*SPATIAL, TIME, TIME | LAG, TIME | ERROR, TIME | LAG | SPACETIME, TIME | LAG | SPACETIME | ERROR]
-ROUGH = {"weights": "random", "errors": "lognormal", "heteroskedasticity": "neighbours"}
-"""Skewed errors whose variance follows the number of neighbours, which varies."""
+ROUGH = {"weights": "town", "errors": "lognormal", "heteroskedasticity": "neighbours"}
+"""Skewed errors whose variance follows the number of neighbours, which is high in the middle of the map."""
 PANEL = {"fixed_effects": "both"}
 STUDIES = {
     "small-cross-section": ({"units": 49}, SPATIAL),
@@ -41,9 +46,17 @@ STUDIES = {
 OUTCOMES = ("named", "clear and right", "clear and wrong", "undecided")
 
 
+def town(n_units: int) -> Weights:
+    """Points that crowd around a centre, linked to all within a distance and to their two nearest."""
+    gaps = distance.squareform(distance.pdist(np.random.default_rng(0).standard_normal((n_units, 2))))
+    np.fill_diagonal(gaps, np.inf)
+    links = (gaps <= np.quantile(gaps, 6 / n_units)) | (gaps <= np.sort(gaps)[:, 1:2])
+    return Weights.read(sparse.csr_array((links | links.T).astype(float)))
+
+
 def verdicts(process: Process, replications: int, seed: int = 0):
     design = Design("diagnosis", 0, {}, replications, "diagnose", process, seed, False, FORMULA, Selection(), {})
-    world, formula = World.of(design, {}), parse_formula(FORMULA)
+    world, formula = World.of(design, {"town": town(process.units)}), parse_formula(FORMULA)
     for number in range(replications):
         panel = model_of(design, world, range(number, number + 1)).panel
         single = {name: Variable(MemoryGrid(panel.variables[name].values.read()[0])) for name in formula.columns}
@@ -63,7 +76,7 @@ def tally(process: Process, replications: int, seed: int = 0) -> Counter:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replications", type=int, default=40, help="for each true model")
+    parser.add_argument("--replications", type=int, default=50, help="for each true model")
     parser.add_argument("--studies", nargs="+", default=list(STUDIES), choices=list(STUDIES))
     parser.add_argument("--seed", type=int, default=0)
     given = parser.parse_args()
