@@ -61,5 +61,8 @@ class MemoryRows:
         return type(self)(indptr, self.indices[entries], self.data[entries], self.n_columns)
 
     def read(self) -> sparse.csr_array:
-        indptr = (self.indptr - self.indptr[0]).astype(np.promote_types(self.indices.dtype, np.int32), copy=False)
-        return sparse.csr_array((self.data, self.indices, indptr), shape=(len(indptr) - 1, self.n_columns))
+        # The constructor would copy arrays that are views of much larger ones.
+        rows = sparse.csr_array((len(self.indptr) - 1, self.n_columns), dtype=self.data.dtype)
+        rows.indptr = (self.indptr - self.indptr[0]).astype(self.indices.dtype, copy=False)
+        rows.indices, rows.data = self.indices, self.data
+        return rows

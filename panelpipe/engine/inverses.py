@@ -97,13 +97,19 @@ class Inverses:
         spectrum: Spectrum = matrix.cache[key]
         return spectrum
 
-    def probe(self, matrices: Sequence[Matrix], kernel: ProbeKernel, factor: float = 1) -> tuple[Lazy, Lazy]:
-        """Traces and diagonals, as `probes.probe` gives them. A matrix listed twice is one operator, listed twice."""
+    def probe(
+        self, matrices: Sequence[Matrix], kernel: ProbeKernel, factor: float = 1, cost: float = 1
+    ) -> tuple[Lazy, Lazy]:
+        """Traces and diagonals, as `probes.probe` gives them. A matrix listed twice is one operator, listed twice.
+
+        `factor` multiplies the number of colours. `cost` is the kernel's work in units of a few solves, and a dearer
+        kernel is exact on fewer units.
+        """
         distinct = {matrix: self.operator(matrix) for matrix in dict.fromkeys(matrices)}
         n_colours = math.ceil(COLOURS[self.step] * factor)
-        affordable = max(EXACT_UNITS**2 / self.engine.panel.n_units, 4 * n_colours)
+        affordable = max(EXACT_UNITS**2 / self.engine.panel.n_units / cost, 4 * n_colours)
         exact_up_to = {"auto": affordable, "exact": math.inf, "approximate": 0}[self.mode]
-        cache, key = matrices[0].cache, ("colouring", tuple(distinct)[1:], n_colours, self.mode)
+        cache, key = matrices[0].cache, ("colouring", tuple(distinct)[1:], n_colours, exact_up_to)
         if key not in cache:
             colouring = self.engine.graph.task(Colouring.of, list(distinct.values()), n_colours, exact_up_to)
             cache[key] = self.engine.compute(colouring, label="Choosing probes")[0]

@@ -34,8 +34,8 @@ class Results:
             {name: ",".join(value) if isinstance(value, list) else value for name, value in test.items()}
             for test in self._record["tests"]
         ]
-        numbers = ("statistic", "p_value", "log10_p", "signed_root", "estimate", "approximation_error")
-        numbers += ("bootstrap_p_value",) if any("bootstrap_p_value" in row for row in rows) else ()
+        numbers = ["statistic", "p_value", "log10_p", "signed_root", "estimate", "approximation_error"]
+        numbers += ["bootstrap_p_value"] if "bootstrap_p_value" in rows[0] else []
         frame = pd.DataFrame(rows).drop(columns="details")
         return frame.astype({"df": "Int64"} | dict.fromkeys(numbers, "float64"))
 

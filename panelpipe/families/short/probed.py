@@ -48,15 +48,20 @@ def distinct(sample: Sample) -> list[Matrix]:
 def lag_derivatives(sample: Sample, inverses: Inverses, effects: Array) -> Lazy:
     """An `Estimate` of shape (5, effect): the adjustment's Hessian and then its gradient, in the three lags only."""
     lags = np.arange(4) != ERROR
-    traces, _ = inverses.probe(distinct(sample), partial(_kernel, Setting.of(sample, effects * lags), None))
+    traces, _ = _probe(sample, inverses, partial(_kernel, Setting.of(sample, effects * lags), None))
     return sample.engine.graph.task(_as_rows, traces, np.outer(np.append(lags, True), lags))
 
 
 def between_units(sample: Sample, inverses: Inverses, effects: Array, spreads: Lazy) -> tuple[Lazy, Lazy]:
     """Σ_{i≠j} u_i u_j tr(A_r[ij] A_q[ji]) as an `Estimate`, and the (effect, unit) traces of A_r[ii]."""
     kernel = sample.engine.graph.task(partial, _kernel, Setting.of(sample, effects), spreads)
-    traces, own = inverses.probe(distinct(sample), kernel)
+    traces, own = _probe(sample, inverses, kernel)
     return sample.engine.graph.task(_pair_sums, traces), own
+
+
+def _probe(sample: Sample, inverses: Inverses, kernel: Lazy) -> tuple[Lazy, Lazy]:
+    """The kernel multiplies pairs of terms, whose number grows with the square of the periods."""
+    return inverses.probe(distinct(sample), kernel, cost=max(sample.engine.panel.n_periods / 5, 1) ** 2)
 
 
 def _kernel(
