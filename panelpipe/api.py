@@ -12,6 +12,7 @@ from panelpipe.families.innovations import Baseline
 from panelpipe.families.model import Model
 from panelpipe.families.registry import evaluator
 from panelpipe.families.selection import Names, Selection, split_names
+from panelpipe.inference.outcomes import Evaluation
 from panelpipe.inference.results import Results, record_of
 from panelpipe.loading.load import load_panel
 from panelpipe.loading.options import InputOptions, check_options
@@ -124,6 +125,8 @@ def run_tests(
 ) -> Results:
     """Load the data and test it. `settings` are the family's own keywords, and `options` are `TestOptions`."""
     for key in options:
+        if key in ("workers", "scheduler"):
+            raise InputError(f"{key} is for the command line. In Python, the active distributed.Client does the work.")
         if key not in (known := [*TestOptions.__annotations__, *settings]):
             raise InputError(f"The {family} tests have no option {key!r}.{suggest(key, known)}")
     inputs = check_options({key: value for key, value in options.items() if key in InputOptions.__annotations__})
@@ -158,7 +161,7 @@ def results_on(
     model = Model.of(formula, panel)
     evaluation = evaluator(family)(model, selection, **settings)
     heading = {"family": family, "formula": formula.text, "n_units": panel.n_units, "n_periods": panel.n_periods}
-    record = record_of(evaluation, heading, panel.notes)
+    record = record_of(evaluation, heading, [*panel.notes, *_unused(panel, family, selection, evaluation)])
     record["provenance"] = {"panelpipe": __version__, **panel.provenance}
     if bootstrap is not None:
         from panelpipe.simulation.bootstrap import add_bootstrap
@@ -167,3 +170,17 @@ def results_on(
     if exhibits:
         record["exhibits"] = exhibits_of(model, Baseline.of(family, record["settings"]))
     return Results(record)
+
+
+def _unused(panel: Panel, family: str, selection: Selection, evaluation: Evaluation) -> list[str]:
+    """Notes on what the user supplied and the family had no use for."""
+    notes = []
+    if family == "dynamic" and "error" in panel.weights:
+        notes.append("The error weights are not used: the dynamic tests do not allow for a spatial error.")
+    if family not in ("dynamic", "short") and "spacetime" in panel.weights:
+        notes.append("The space-time weights are not used: this model has no space-time lag.")
+    if family != "network" and panel.provenance.get("group"):
+        notes.append("The groups are not used: only the network tests have group effects.")
+    if absent := [method for method in selection.methods if all(o.method != method for o in evaluation.outcomes)]:
+        notes.append(f"None of these tests exists by {' or '.join(absent)}.")
+    return notes

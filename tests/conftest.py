@@ -1,9 +1,14 @@
+import os
 from pathlib import Path
 
 import pytest
 from click.testing import CliRunner
 
 from panelpipe.cli.main import main
+
+# Before NumPy loads: the suite runs in several processes, whose BLAS threads would fight.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ["COLUMNS"] = "120"
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 

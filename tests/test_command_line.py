@@ -105,6 +105,8 @@ def test_bad_data_exits_with_one_message(cli, tmp_path, change, message):
         (["--tested", "time_lag", "--adjusted-for", "time_lag"], "only one of"),
         (["--adjusted-for", "time_lag"], "need --tested"),
         (["--workers", "2", "--scheduler", "tcp://127.0.0.1:1"], "not both"),
+        (["--tested", "time_lag", "--tested", "spatial_lag"], "--tested is given twice"),
+        (["-o", "results.xlsx"], "cannot be written as .xlsx"),
         (["-o", example.DATA], "would be lost"),
         (["-o", "no/such/folder/out.csv"], "folder that exists"),
     ],

@@ -32,7 +32,6 @@ def test_examples_run(page, tmp_path, monkeypatch):
     for source in (example.DATA, example.WEIGHTS):
         shutil.copy(source, tmp_path)
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("COLUMNS", "120")
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
     names, printed = {}, ""
     for kind, code in blocks(page):

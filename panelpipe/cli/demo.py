@@ -6,10 +6,11 @@ from pathlib import Path
 import click
 
 from panelpipe.cli.cluster_options import cluster_options
+from panelpipe.cli.command import Command
 from panelpipe.cli.output import emit, output_options
 
 
-@click.command(name="demo")
+@click.command("demo", cls=Command)
 @output_options
 @cluster_options
 def command(style: str, output: str | None) -> None:

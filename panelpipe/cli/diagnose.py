@@ -5,12 +5,13 @@ from typing import Any
 import click
 
 from panelpipe.cli.cluster_options import cluster_options
+from panelpipe.cli.command import Command
 from panelpipe.cli.input_options import given, input_options
 from panelpipe.cli.output import emit, output_options
 from panelpipe.cli.test import CONTEXTUAL, FORMULA
 
 
-@click.command(name="diagnose")
+@click.command("diagnose", cls=Command)
 @click.argument("data")
 @FORMULA
 @CONTEXTUAL

@@ -5,10 +5,11 @@ from typing import Any
 import click
 
 from panelpipe.cli.cluster_options import cluster_options
+from panelpipe.cli.command import Command
 from panelpipe.cli.input_options import given, input_options
 
 
-@click.command("ingest")
+@click.command("ingest", cls=Command)
 @click.argument("data")
 @click.argument("store")
 @input_options

@@ -3,9 +3,10 @@
 import click
 
 from panelpipe.cli.cluster_options import cluster_options
+from panelpipe.cli.command import Command
 
 
-@click.command("montecarlo")
+@click.command("montecarlo", cls=Command)
 @click.argument("experiment")
 @click.option("-o", "--output", metavar="DIR", required=True, help="The run's folder. An existing run is continued.")
 @click.option(

@@ -11,21 +11,27 @@ import click
 
 from panelpipe.errors import InputError
 
-FORMATS = {".txt": "table", ".json": "json", ".csv": "csv", ".tex": "latex", ".html": "html"}
+FORMATS = {".txt": "table", ".json": "json", ".csv": "csv", ".tex": "latex", ".html": "html", ".htm": "html"}
+_NOT_WRITTEN = (".xlsx", ".xls", ".parquet", ".dta", ".pdf", ".docx", ".png", ".tsv", ".gz", ".zip")
 _INPUTS = ("data", "weights", "error_weights", "spacetime_weights")
 
 
 def output_options(command: Callable[..., None]) -> Callable[..., None]:
     """Add --format and -o. The command receives them as `style`, which is never None, and `output`."""
 
-    @click.option("--format", "style", type=click.Choice(list(FORMATS.values())), help="[default: by -o, or table]")
+    @click.option(
+        "--format", "style", type=click.Choice(list(dict.fromkeys(FORMATS.values()))), help="[default: by -o, or table]"
+    )
     @click.option("-o", "--output", metavar="FILE", help="Write the results to a file or URL.")
     @functools.wraps(command)
     def checked(*args: Any, style: str | None, output: str | None, **kwargs: Any) -> None:
         output = None if output == "-" else output
         if output is not None and "://" not in output:
             _check_writable(Path(output), [kwargs.get(name) for name in _INPUTS])
-        command(*args, style=style or FORMATS.get(Path(output or "").suffix.lower(), "table"), output=output, **kwargs)
+        ending = Path(output or "").suffix.lower()
+        if style is None and ending in _NOT_WRITTEN:
+            raise InputError(f"Results cannot be written as {ending}. Use a name that ends in {', '.join(FORMATS)}.")
+        command(*args, style=style or FORMATS.get(ending, "table"), output=output, **kwargs)
 
     return checked
 
@@ -34,6 +40,8 @@ def emit(text: str, output: str | None) -> None:
     """Send finished text to a file or to standard output."""
     if output is None:
         encoding = sys.stdout.encoding or "utf-8"
+        if not "─".encode(encoding, "ignore"):
+            text = text.replace("─", "-")
         click.echo(text.encode(encoding, "backslashreplace").decode(encoding), nl=False)
     else:
         from panelpipe.report.files import write_text

@@ -2,8 +2,10 @@
 
 import click
 
+from panelpipe.cli.command import Command
 
-@click.command("run")
+
+@click.command("run", cls=Command)
 @click.argument("pipeline", metavar="PIPELINE.toml")
 @click.option("-o", "--output", metavar="DIR", help="Publish here instead of in the file's output folder.")
 @click.option("--dry-run", is_flag=True, help="Check the file and show the plan. Nothing is written.")

@@ -5,8 +5,9 @@ from typing import Any
 import click
 
 from panelpipe.cli.cluster_options import cluster_options
+from panelpipe.cli.command import Command
 
-_ERRORS = ("normal", "student", "exponential", "gamma", "lognormal", "mixture", "outliers", "bimodal")
+_ERRORS = ("normal", "student", "exponential", "gamma", "lognormal", "mixture", "contaminated", "outliers", "bimodal")
 
 
 def _listed(context: click.Context, parameter: click.Parameter, text: str | None) -> Any:
@@ -15,7 +16,7 @@ def _listed(context: click.Context, parameter: click.Parameter, text: str | None
     return None if text is None else [word.strip() for word in text.split(",")]
 
 
-@click.command("simulate")
+@click.command("simulate", cls=Command)
 @click.argument("store")
 @click.option("--units", type=int, metavar="N", help="Needed unless -w is a file.")
 @click.option("--periods", type=int, metavar="T", help="[default: 1]")

@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 from panelpipe.cli.cluster_options import cluster_options
+from panelpipe.cli.command import Command
 from panelpipe.cli.input_options import given, input_options
 from panelpipe.cli.output import emit, output_options
 
@@ -90,7 +91,7 @@ def _add_family(family: str, description: str, own: dict[str, Decorator]) -> Non
     shared: list[Decorator] = [*_SELECTION, output_options, cluster_options, input_options]
     for decorate in reversed([click.argument("data"), FORMULA, *own.values(), *shared]):
         decorated = decorate(decorated)
-    command.command(name=family, help=description)(decorated)
+    command.command(family, cls=Command, help=description)(decorated)
 
 
 for _family, (_description, _own) in _FAMILIES.items():

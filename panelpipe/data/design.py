@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Protocol
@@ -99,7 +100,7 @@ class _Binder:
     def factor(self, label: str, expression: Expression) -> _Factor:
         match expression:
             case Name(name) if (levels := self.variables[name].levels) is not None:
-                self._check_text(name, levels)
+                _refuse_dates(name, levels)
                 return self._dummies(label, expression, levels)
             case Call("C", (Name(name) as inner,)) if (levels := self.variables[name].levels) is not None:
                 return self._dummies(label, inner, levels)
@@ -130,8 +131,8 @@ class _Binder:
                 raise InputError(f"In {label!r}, {function}(...) gives several columns, so it must stand on its own.")
             case Call(function, arguments):
                 return Call(function, tuple(self.number(label, argument) for argument in arguments))
-            case Name(name) if (text := self.variables[name].levels) is not None:
-                raise InputError(f"{label!r} needs numbers, but {name!r} holds text.{_example(text)}")
+            case Name(name) if text := self.variables[name].levels:
+                raise InputError(f"{label!r} needs numbers, but {name!r} holds text, such as {text[0]!r}.")
             case str():
                 raise InputError(f"In {label!r}, text can only be compared with a column, as in I(state == 'Ohio').")
         return expression
@@ -149,25 +150,10 @@ class _Binder:
         order = shown if levels is None else sorted(shown, key=shown.__getitem__)
         return _Factor([Column(f"{label}[{shown[v]}]", Call("equal", (codes, v))) for v in order], categorical=True)
 
-    @staticmethod
-    def _check_text(name: str, levels: tuple[str, ...]) -> None:
-        """A column of numbers with a stray word in it must not silently become hundreds of dummies."""
-        sample = levels[:MOST_COLUMNS]
-        if sum(map(_is_number, sample)) > len(sample) / 2:
-            raise InputError(
-                f"{name!r} holds text, though most of it looks like numbers.{_example(levels)} Correct the column, "
-                f"or write C({name}) if its values are categories."
-            )
 
-
-def _is_number(text: str) -> bool:
-    try:
-        float(text.replace(",", ""))
-    except ValueError:
-        return False
-    return True
-
-
-def _example(levels: tuple[str, ...]) -> str:
-    word = next((level for level in levels if not _is_number(level)), levels[0] if levels else None)
-    return "" if word is None else f" One of its values is {word!r}."
+def _refuse_dates(name: str, levels: tuple[str, ...]) -> None:
+    """A date might be meant as a trend or as dummies."""
+    if levels and all(re.match(r"\d{4}-\d\d-\d\d|\d\d?[/.]\d\d?[/.]\d{4}", level) for level in levels[:100]):
+        raise InputError(
+            f"{name!r} holds dates. Write C({name}) for a dummy for each, or make it a number for a trend."
+        )

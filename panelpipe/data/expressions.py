@@ -15,6 +15,11 @@ ELEMENTWISE = ("abs", "cos", "exp", "log", "log10", "log1p", "log2", "sin", "sqr
 WHOLE_COLUMN = {"C": 1, "center": 1, "scale": 1, "poly": 2}
 """Functions that need a fact about the whole column first, with the number of arguments that each takes."""
 _ARGUMENTS = dict.fromkeys((*ELEMENTWISE, "I"), 1) | WHOLE_COLUMN
+_ELSEWHERE = {
+    "ln": " Write log.",
+    **dict.fromkeys(("factor", "as.factor"), " Write C."),
+    **dict.fromkeys(("lag", "diff"), " The tests lag the outcome themselves; make other lags as columns beforehand."),
+}
 _OPERATORS: dict[type[ast.AST], str] = {
     ast.Add: "add",
     ast.Sub: "subtract",
@@ -101,7 +106,7 @@ def _convert(node: ast.expr, quoted: Mapping[str, str], text: str) -> Expression
             name = name.removeprefix("np.")
             if name not in _ARGUMENTS:
                 raise InputError(
-                    f"A formula cannot call {name!r}.{suggest(name, _ARGUMENTS)} "
+                    f"A formula cannot call {name!r}.{_ELSEWHERE.get(name) or suggest(name, _ARGUMENTS)} "
                     f"Its functions are {', '.join(sorted(_ARGUMENTS))}."
                 )
             if keywords or len(arguments) != _ARGUMENTS[name]:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import formulaic
 from formulaic.errors import FormulaicError
@@ -49,8 +50,6 @@ def parse_formula(text: str) -> Formula:
     left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)
     if not isinstance(left, formulaic.SimpleFormula) or not isinstance(right, formulaic.SimpleFormula):
         raise InputError(f'The formula {text!r} needs an outcome, one ~ and regressors, like "y ~ x1 + x2".')
-    if len(left) != 1 or len(left[0].factors) != 1:
-        raise InputError(f"The formula {text!r} needs exactly one outcome. Put arithmetic inside I(...).")
     terms = [term for term in right if str(term) != "1"]
     factors = {factor.expr: _expression(factor) for term in (left[0], *terms) for factor in term.factors}
     return Formula(
@@ -77,8 +76,10 @@ def _expression(factor: Factor) -> Expression:
 
 def _check_operators(source: str) -> None:
     """Refuse what the formula language would silently read otherwise than it looks, or take for ever to expand."""
-    tokens = tokenize(source)
+    tokens = list(tokenize(source))
     outline = "".join(token.token if token.kind in _OUTLINED or token.token == "." else "x" for token in tokens)
+    if "~" in outline and outline.partition("~")[0].strip("()") not in ("x", ""):
+        raise InputError("A formula needs exactly one outcome. Put arithmetic inside I(...), as in I(y - x) ~ z.")
     if re.search(r"(x|\(x\))\*\*", outline):
         raise InputError("Outside I(...), x**2 and x^2 mean x crossed with itself, which is x. Write I(x**2).")
     if re.search(r"(?<!\d)\.(?!\d)", outline):
@@ -90,3 +91,22 @@ def _check_operators(source: str) -> None:
             size *= (crossed.count("+") + 2) ** min(int(power[1]) if power else 1, 64)
         if size > 10 * MOST_COLUMNS:
             raise InputError(f"The formula expands to more than {MOST_COLUMNS:,} columns. Cross fewer terms.")
+    _check_removals(source, tokens)
+
+
+def _check_removals(source: str, tokens: list[Token]) -> None:
+    """A minus takes a term out. When there is none to take, the user meant a difference or a hyphenated name."""
+    depth, signs = 0, []
+    for token in tokens:
+        depth += {"(": 1, ")": -1}.get(token.token, 0) if token.kind is Token.Kind.CONTEXT else 0
+        if token.kind is Token.Kind.OPERATOR and not depth and token.token[-1] in "+-":
+            signs.append(token.source_end)
+    for start, stop in pairwise([*signs, len(source)]):
+        removed = source[start + 1 : stop].strip()
+        if source[start] == "-" and removed not in ("0", "1"):
+            before, after = (formulaic.Formula(f"{source[:end]} + 1") for end in (start, stop))
+            if str(before) == str(after):
+                raise InputError(
+                    f"In a formula a minus removes a term, and {removed!r} is not in the model. Write a difference as "
+                    "I(a - b), and a name with a hyphen in `backticks`."
+                )

@@ -38,6 +38,8 @@ class FramePart:
 
 def to_arrow(column: Any) -> Any:
     """A pandas or NumPy column as one Arrow array, without a copy where it is numeric."""
+    if isinstance(column.dtype, pd.CategoricalDtype) and isinstance(column.dtype.categories, pd.IntervalIndex):
+        column = pd.Series(pd.Categorical(column).rename_categories(str))
     if isinstance(column.dtype, pd.PeriodDtype | pd.IntervalDtype) or str(column.dtype) == "geometry":
         codes, distinct = pd.factorize(column)
         return pa.array([str(cell) for cell in distinct], pa.string()).take(pa.array(codes, mask=codes < 0))

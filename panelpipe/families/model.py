@@ -46,7 +46,7 @@ class Model:
 
     def require_periods(self, fewest: int, reason: str) -> None:
         if self.panel.n_periods < fewest:
-            hint = " Name the column of periods with --time." if self.panel.n_periods == 1 else ""
+            hint = " Name the column of periods with --time." if self.panel.provenance.get("time", "") is None else ""
             raise InputError(
                 f"Too few periods: the data has {self.panel.n_periods} and this test needs at least {fewest}, "
                 f"{reason}.{hint}"
@@ -65,7 +65,9 @@ class Model:
         spread = sums.symmetric_product(demeaned) - 2 * sums.trace(demeaned) ** 2 / max(sums.n_units - 1, 1)
         if not spread > 1e-10 * sums.cross_product:
             cause = "link every unit equally to all others" if sums.cross_product else "have no links"
-            raise InputError(f"The weights {cause}, so no spatial effect is identified. Use other weights.")
+            raise InputError(
+                f"The weights {cause}, so no spatial effect is identified. Check them, or their distance band."
+            )
 
 
 def screen(

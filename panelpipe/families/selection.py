@@ -6,10 +6,11 @@ from dataclasses import dataclass
 from typing import Self, TypeAlias
 
 from panelpipe.errors import InputError, suggest
-from panelpipe.inference.hypotheses import Hypothesis
+from panelpipe.inference.hypotheses import CONTEXTUAL, RANDOM_EFFECTS, WORDS, Hypothesis
 
 Names: TypeAlias = str | Iterable[str] | None
 """One name, several joined by commas, or a list of them."""
+_SEEN_BY = {RANDOM_EFFECTS: "pooled static", CONTEXTUAL: "network"}
 
 
 def split_names(names: Names) -> tuple[str, ...]:
@@ -46,6 +47,8 @@ class Selection:
     def of(cls, method: Names, conditional: bool, tested: Names, estimated: Names, adjusted_for: Names) -> Self:
         lists = ([name.replace("-", "_") for name in split_names(names)] for names in (tested, estimated, adjusted_for))
         hypothesis = Hypothesis.of(*lists)
+        if conditional not in (True, False):
+            raise InputError(f"conditional is True or False, not {conditional!r}.")
         if hypothesis.nuisance and not hypothesis.tested:
             raise InputError("--estimated and --adjusted-for describe one hypothesis, so they need --tested.")
         if len(set(hypothesis.effects)) < len(hypothesis.effects):
@@ -64,14 +67,18 @@ class Selection:
         for method in self.methods:
             check_choice("method", method, list(methods))
         for effect in (effect for hypothesis in self.hypotheses for effect in hypothesis.effects):
-            check_choice("effect", effect, effects)
+            if check_choice("effect", effect, list(WORDS)) not in effects:
+                raise InputError(
+                    f"This model has no {effect}; its effects are {', '.join(effects)}. "
+                    f"Use the {_SEEN_BY.get(effect, 'short')} tests for that."
+                )
         hypotheses = [h for h in self.hypotheses or standard if self.conditional or not h.estimated]
         offered = [(h, method) for method, covers in methods.items() for h in hypotheses if covers(h)]
         rows = [(hypothesis, method) for hypothesis, method in offered if method in (self.methods or methods)]
         if not rows:
             others = ", ".join(dict.fromkeys(method for _, method in offered))
-            remedy = f"These do: {others}." if others else "Try other effects or another family."
-            raise InputError(f"None of the methods {', '.join(self.methods or methods)} covers that test. {remedy}")
+            remedy = f"Use {others}." if others else "Try other effects or another family."
+            raise InputError(f"There is no such test by {' or '.join(self.methods or methods)}. {remedy}")
         return rows
 
     def full_model(self, effects: Sequence[str], rows: Sequence[tuple[Hypothesis, str]]) -> list[tuple[str, ...]]:

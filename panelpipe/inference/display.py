@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from panelpipe.inference.hypotheses import WORDS, Hypothesis, effects_in_words
+from panelpipe.inference.hypotheses import TIME_LAG, WORDS, Hypothesis, effects_in_words
 
 FAMILIES = {
     "dynamic": "Dynamic spatial panel",
@@ -31,6 +31,7 @@ METHODS = {
     "f": "the F test of least squares",
 }
 WIDEST = 120
+_SCALINGS = {"row": "row-standardised", "spectral": "scaled by their spectral radius", "none": "not standardised"}
 _WORDED = ("Label", "Finding", "Outcome", "Test", "Value", "Source")
 
 
@@ -75,6 +76,8 @@ def layout(record: Mapping[str, Any]) -> Layout:
 
     size = f"{record['n_units']:,} units" + (f", {record['n_periods']:,} periods" if record["n_periods"] > 1 else "")
     settings = [f"{name.replace('_', ' ')}: {_setting(value)}" for name, value in record["settings"].items() if value]
+    if scaling := _SCALINGS.get(record.get("provenance", {}).get("standardize")):
+        settings.insert(0, f"weights: {scaling}")
     verdict = record.get("verdict")
     findings = [table(verdict, record["tests"], mark) for table in (_effects, _models)] if verdict else []
     by_method: dict[tuple[str | None, str], list[Mapping[str, Any]]] = {}
@@ -228,6 +231,8 @@ def _tests(family: str | None, method: str, tests: list[Mapping[str, Any]], mark
         "Note": [mark(test["note"]) for test in tests],
     }
     title = f"{method}: {METHODS[method]}"
+    if method == "sandwich" and any(set(test["estimated"]) - {TIME_LAG} for test in tests):
+        title += ", but rows that estimate a spatial effect assume one variance"
     return section_of(f"{FAMILIES[family]}, {title}" if family else title, columns)
 
 
@@ -253,7 +258,7 @@ def section_of(title: str, columns: Mapping[str, list[str]]) -> Section:
 
 def _error(value: float | None, frame: str = "{}") -> str:
     """Two significant digits, a final zero included."""
-    return _optional(value, "#.2g" if (value or 0) < 9.95 else ".0f", frame)
+    return _optional(value, ".0f" if 9.95 <= (value or 0) < 1e4 else "#.2g", frame)
 
 
 def _optional(value: float | None, style: str, frame: str = "{}") -> str:

@@ -82,11 +82,11 @@ def balance(source: Source, selection: Selection, holes: Holes | None, how: str 
     by_period = source.names.time is not None
     found = f"{source.name} has {holes.what}: {'; '.join(holes.first)}{'; ...' * (len(holes.first) == SHOWN)}."
     if how in (None, "stop"):
-        periods = f", or --missing drop-periods to drop {n_periods:,} of {len(holes.periods):,} periods" * by_period
-        raise InputError(
-            f"{found} Fill in what is missing, or give --missing drop-units to drop {n_units:,} of "
-            f"{len(holes.units):,} units{periods}."
-        )
+        choices = {"units": (n_units, len(holes.units)), "periods": (n_periods, len(holes.periods) * by_period)}
+        offers = [
+            f"--missing drop-{what} to drop {n:,} of {of:,} {what}" for what, (n, of) in choices.items() if n < of
+        ]
+        raise InputError(f"{found} Fill in what is missing{', or give ' * bool(offers)}{', or '.join(offers)}.")
     if (holes.units if how == "drop-units" else holes.periods).all():
         raise InputError(
             f"{found} Nothing would be left after --missing {how}. Fill in what is missing, or leave it out."

@@ -76,7 +76,11 @@ def open_source(data: Any, asked: Collection[str] | None, options: InputOptions)
     if is_dataset(data):
         return dataset_source(data, asked, options)
     if not (isinstance(data, str | os.PathLike | pd.DataFrame)):
-        raise InputError(f"Data is a path, a pandas DataFrame or an xarray Dataset, not {type(data).__name__}.")
+        kind = f"{type(data).__module__.partition('.')[0]}.{type(data).__name__}".removeprefix("builtins.")
+        raise InputError(
+            f"Data is a path, a pandas DataFrame or an xarray Dataset, not {kind}. Convert it to pandas, or if it is "
+            "large, write it to Parquet and give that path."
+        )
     return table_source(data, asked, options)
 
 

@@ -23,7 +23,7 @@ FRAME = pd.DataFrame({name: v.ravel() for name, v in NUMBERS.items()} | {"zone":
 def design(text):
     panel = panel_of(NUMBERS, directed(12, 0), tile=(2, 3))
     panel.variables["zone"] = Variable(MemoryGrid(CODES), LEVELS)
-    panel.variables["price"] = Variable(MemoryGrid(CODES), ("1.5", "2.5", "unknown"))
+    panel.variables["day"] = Variable(MemoryGrid(CODES), ("2020-01-01", "2020-01-02", "2020-01-03"))
     model = Model.of(parse_formula(text), panel)
     columns = [model.design.response, *model.design.regressors]
     values = np.concatenate(model.engine.compute(*model.engine.by_unit(columns, np.stack)), axis=-1)
@@ -38,6 +38,7 @@ def design(text):
         "y ~ (a + b + wave)**2 - a:b",
         "y ~ zone + a",
         "y ~ 0 + zone",
+        "y ~ -1 + zone + a * b - b",
         "y ~ C(zone) * a",
         "y ~ zone:a",
         "y ~ C(wave) * zone",
@@ -90,7 +91,11 @@ def test_poly_spans_the_powers():
         ("y ~ log(a, 2)", "one argument"),
         ("y ~ log(zone)", "'zone' holds text"),
         ("zone ~ a", "'zone' holds text"),
-        ("y ~ price", "One of its values is 'unknown'"),
+        ("y ~ day", r"Write C\(day\)"),
+        ("log(y) - log(a) ~ b", "exactly one outcome"),
+        ("y ~ a + b-c", "'c' is not in the model"),
+        ("y ~ -a + b", "'a' is not in the model"),
+        ("y ~ lag(y)", "lag the outcome themselves"),
         ("y ~ I(zone == 'est')", "Did you mean 'east'"),
         ("y ~ log(C(wave))", "stand on its own"),
         ("y ~ poly(a, b)", "whole number"),

@@ -11,6 +11,7 @@ from panelpipe.engine.moments import moments
 from panelpipe.engine.series import Earlier, Field, Lag, Series
 from panelpipe.engine.weight_sums import PairSums, pair_sums, reciprocal
 from panelpipe.families.model import Model, screen
+from panelpipe.families.own_lags import refuse_own_lags
 from panelpipe.families.residuals import Demeaning, Residuals, unit_products
 from panelpipe.inference.hypotheses import SPACETIME_LAG, SPATIAL_LAG, TIME_LAG
 from panelpipe.inference.least_squares import regress
@@ -86,6 +87,8 @@ def fit_null_model(model: Model, with_lagged_fit: bool) -> NullModel:
     n_free = (found.n_units - 1) * (found.n_periods - 1)
     effects = "the unit and period effects"
     regressors, notes = screen(candidates, regression.interaction, regression.norms, n_free, effects)
+    named = [(column.name, column) for column in regressors]
+    refuse_own_lags(model, named, dict(zip(EFFECTS, lags, strict=True)), lambda series: found.of(series).interaction)
     design = found.of(regressors).interaction
     coefficients, residualised = regress(design, found.of([outcome, *lags]).interaction)
     lagged_fit = None

@@ -11,10 +11,11 @@ from panelpipe.errors import InputError
 from panelpipe.families.model import Model, screen
 from panelpipe.families.network.projection import GroupProjection
 from panelpipe.families.network.quadratics import POWERS, Quadratics
+from panelpipe.families.own_lags import refuse_own_lags
 from panelpipe.families.spatial.likelihood import SPATIAL
 from panelpipe.families.spatial.null_model import Null
 from panelpipe.families.spatial.sample import Sample, first_pass_series
-from panelpipe.inference.hypotheses import CONTEXTUAL, Hypothesis
+from panelpipe.inference.hypotheses import CONTEXTUAL, SPATIAL_LAG, Hypothesis
 from panelpipe.inference.least_squares import independent
 
 
@@ -52,6 +53,8 @@ class Network:
         projected, columns = pending.finish(found), [*candidates, model.design.response]
         rows, norms = projected.rows(columns), projected.uncentred_norms(columns)
         kept, notes = screen([*own, *peers], rows, norms, projection.size, "the group effects")
+        named = [(column.name, (own | peers)[column]) for column in kept]
+        refuse_own_lags(model, named, {SPATIAL_LAG: Lag(model.matrix("lag"), model.design.response)}, projected.rows)
         return cls(
             Sample(model, projection, projected, away_from_zero or gmm),
             projection,

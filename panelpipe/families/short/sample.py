@@ -14,7 +14,8 @@ from panelpipe.engine.series import ByPeriod, Earlier, Lag, Series
 from panelpipe.engine.tiles import Engine
 from panelpipe.engine.weight_sums import pair_sums
 from panelpipe.families.model import Model, screen
-from panelpipe.families.short.effects import ERROR, LAG, SPACETIME, Periods, Terms
+from panelpipe.families.own_lags import refuse_own_lags
+from panelpipe.families.short.effects import EFFECTS, ERROR, LAG, SPACETIME, Periods, Terms
 
 SERIES_PER_SLOPE = 12
 """About how many arrays of a tile's size the dearest pass holds for each slope."""
@@ -57,12 +58,16 @@ class Sample:
             return [*columns, *map(error_lag, columns)]
 
         found = moments(engine, with_lags([*dummies, *candidates, *lags, outcome]), first_period=1)
-        regression = found.of([*candidates, outcome])
-        rows, effects = regression.interaction, "the unit and period effects"
-        if not period_effects:
-            rows, effects = stacked([rows, regression.between_periods]), "the unit effects"
+
+        def rows(series: list[Series]) -> Array:
+            some = found.of(series)
+            return np.concatenate([some.interaction, *[some.between_periods] * (not period_effects)], axis=-2)
+
+        regression: list[Series] = [*candidates, outcome]
+        effects = "the unit and period effects" if period_effects else "the unit effects"
         n_free = (panel.n_units - period_effects) * (panel.n_periods - 2)
-        regressors, notes = screen(candidates, rows, regression.norms, n_free, effects)
+        regressors, notes = screen(candidates, rows(regression), found.of(regression).norms, n_free, effects)
+        refuse_own_lags(model, [(c.name, c) for c in regressors], dict(zip(EFFECTS, lags, strict=False)), rows)
 
         columns = with_lags([*dummies, *regressors, *lags, outcome])
         series = list(dict.fromkeys(columns))

@@ -5,12 +5,15 @@ from typing import Self
 
 from panelpipe.data.design import INTERCEPT, Column
 from panelpipe.engine.moments import Moments, moments
-from panelpipe.engine.series import Series
+from panelpipe.engine.series import Lag, Series
+from panelpipe.errors import InputError
 from panelpipe.families.model import Model, screen
+from panelpipe.families.own_lags import refuse_own_lags
 from panelpipe.families.residuals import Residuals
 from panelpipe.families.spatial.projection import PanelProjection
 from panelpipe.families.spatial.sample import Sample, first_pass_series
-from panelpipe.inference.least_squares import regress
+from panelpipe.inference.hypotheses import SPATIAL_LAG
+from panelpipe.inference.least_squares import independent, regress
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,15 @@ class Ordinary:
         projected, columns = projection.project(found), [*candidates, design.response]
         rows, norms = projected.rows(columns), projected.uncentred_norms(columns)
         regressors, notes = screen(candidates, rows, norms, projection.size, projection.in_words)
+        lag = {SPATIAL_LAG: Lag(model.matrix("lag"), design.response)}
+        refuse_own_lags(model, [(column.name, column) for column in regressors], lag, projected.rows)
+        if len(projection.strata) > 1 and projection.strata[-1].size > len(columns):
+            within = rows[..., projected.stratum_of_row == 1, :]
+            if len(candidates) not in independent(within, norms):
+                raise InputError(
+                    "The outcome does not vary over time, or only as the regressors do, so the periods repeat one "
+                    "cross-section. Keep one period and use the cross-section tests."
+                )
         return cls(Sample(model, projection, projected, away_from_zero), projection, found, regressors, notes)
 
     @property

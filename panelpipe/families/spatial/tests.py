@@ -54,7 +54,7 @@ def run(
     """`also_fit` lists models to report though no test needs them."""
     matrices = dict.fromkeys([model.matrix("lag"), model.matrix("error")])
     for matrix in matrices:
-        model.require_informative_weights(matrix, demeaned=projection.period_effects)
+        model.require_informative_weights(matrix, demeaned=True)
     by_likelihood = [row for row in rows if row[1] in LIKELIHOOD_METHODS]
     uneven = projection.period_effects and max(pair_sums(model.engine, m, m).uneven_rows for m in matrices)
     nulls = [] if uneven else list(dict.fromkeys([*(h.estimated for h, _ in by_likelihood), *also_fit]))
