@@ -94,13 +94,13 @@ def _count(
     """For each test, the draws that are at least as extreme as the sample, and those that gave a statistic."""
     observed = {Test.of(outcome): float(outcome.log_p) for outcomes in schemes.values() for outcome in outcomes}
     counts, jobs = dict.fromkeys(observed, (0, 0)), []
-    size = batch_size(model.panel.n_periods * model.panel.n_units)
+    size = min(batch_size(model.panel.n_periods * model.panel.n_units), draws)
     for scheme, outcomes in schemes.items():
         hypotheses, methods = (
             tuple(dict.fromkeys(getattr(o, name) for o in outcomes)) for name in ("hypothesis", "method")
         )
         work = partial(_draw_and_test, family, Selection(hypotheses, methods), settings, seed, size)
-        for span in aligned(range(draws), 5 * size):
+        for span in aligned(range(draws), 2 * size):
             jobs.append(Job(repr(scheme), partial(Resampler.of, scheme), partial(work, span[: draws - span.start])))
     with closing(run_jobs(jobs, model, "Bootstrap")) as results:
         for _, found in results:

@@ -9,7 +9,8 @@ from panelpipe.simulation.streams import Streams
 
 _MIXTURES = {
     # The second component's share, then each component's mean and variance.
-    "mixture": (0.1, (0, 1), (0, 4)),  # Yang
+    "mixture": (0.1, (0, 1), (0, 4)),  # Yang, as stated
+    "contaminated": (0.1, (0, 1), (0, 16)),  # the same with 4 as the standard deviation
     "outliers": (1 / 21, (0, 1), (0, 20)),  # Leiluo, who prints N(3, 20) but states the moments of N(0, 20)
     "bimodal": (0.5, (-3, 1), (3, 13)),  # Fang, Park and Zhang
 }

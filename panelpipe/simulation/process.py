@@ -17,7 +17,9 @@ WARM_UP = 20
 MOST_REGRESSORS = 1_000
 EFFECTS = ("spatial_lag", "spatial_error", "time_lag", "spacetime_lag", "random_effects", "contextual")
 
-ErrorLaw = Literal["normal", "student", "exponential", "gamma", "lognormal", "mixture", "outliers", "bimodal"]
+ErrorLaw = Literal[
+    "normal", "student", "exponential", "gamma", "lognormal", "mixture", "contaminated", "outliers", "bimodal"
+]
 RegressorLaw = Literal["normal", "uniform", "binary", "trending", "arma", "smooth"]
 
 

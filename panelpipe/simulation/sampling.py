@@ -23,6 +23,8 @@ from panelpipe.simulation.streams import Streams, digest
 from panelpipe.weights.scale import standardize
 from panelpipe.weights.weights import Weights
 
+_LARGEST_FITTED = 200
+
 
 @dataclass(frozen=True, eq=False)
 class World:
@@ -86,7 +88,7 @@ def sizes(design: Design, given: Mapping[str, Weights]) -> tuple[int, int]:
     estimates = any(h.estimated for h in selection.hypotheses) if selection.hypotheses else selection.conditional
     if design.family == "dynamic" or not (estimates or design.settings.get("held")):
         size = batch_size(n_units * process.periods)
-        return size, 10 * size
+        return size, 4 * size
     # A fit holds matrices of the units' number squared.
-    size = batch_size(n_units * max(process.periods, min(n_units, DENSE_UNITS) // 16))
+    size = min(batch_size(n_units * max(process.periods, min(n_units, DENSE_UNITS) // 8)), _LARGEST_FITTED)
     return size, 2 * size

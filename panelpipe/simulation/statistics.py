@@ -14,9 +14,9 @@ from panelpipe.families.selection import Selection
 from panelpipe.inference.hypotheses import Hypothesis
 from panelpipe.inference.outcomes import Outcome
 
-BATCH_CELLS = 2**17
-"""Cells of one variable in a batch: few enough for the processor's cache, and enough to hide Python's overhead."""
-BATCH_SIZES = (1, 2, 5, 10, 20, 50, 100, 200)
+BATCH_CELLS = 300_000
+"""Cells of one variable in a batch: enough to hide Python's overhead, beyond which nothing is gained."""
+BATCH_SIZES = (1, 2, 5, 10, 20, 50, 100, 200, 500)
 NO_REASON = "The statistic is not a number."
 
 

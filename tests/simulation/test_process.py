@@ -83,6 +83,7 @@ def test_every_layout_gives_every_unit_a_neighbour_other_than_itself(name):
         ("gamma", stats.gamma(2, loc=-(2**0.5), scale=2**-0.5).cdf),
         ("lognormal", lambda v: stats.lognorm(1).cdf(v * stats.lognorm(1).std() + stats.lognorm(1).mean())),
         ("mixture", lambda v: 0.9 * stats.norm.cdf(v * 1.3**0.5) + 0.1 * stats.norm.cdf(v * 1.3**0.5, 0, 2)),
+        ("contaminated", lambda v: 0.9 * stats.norm.cdf(v * 2.5**0.5) + 0.1 * stats.norm.cdf(v * 2.5**0.5, 0, 4)),
         ("outliers", lambda v: np.dot([20, 1], stats.norm.cdf(v * (40 / 21) ** 0.5, 0, [[1], [20**0.5]])) / 21),
         ("bimodal", lambda v: (stats.norm.cdf(4 * v, -3, 1) + stats.norm.cdf(4 * v, 3, 13**0.5)) / 2),
     ],
