@@ -3,7 +3,6 @@
 import itertools
 import logging
 import os
-import shutil
 from collections.abc import Mapping
 from contextlib import closing
 from functools import partial
@@ -70,8 +69,9 @@ def _write_results(experiment: Experiment, folder: RunFolder) -> pd.DataFrame:
     write_text(folder.path / "rates.csv", rates.to_csv(index=False, lineterminator="\n"))
     write_text(folder.path / "failures.csv", failures.to_csv(index=False, lineterminator="\n"))
     write_raw(folder, tallies)
-    shutil.rmtree(plots := folder.path / "plots", ignore_errors=True)
-    plots.mkdir()
+    (plots := folder.path / "plots").mkdir(exist_ok=True)
+    for stale in (*plots.glob("*-size.png"), *plots.glob("*-power.png")):
+        stale.unlink()
     for _, grid in itertools.groupby(tallies, lambda tally: tally.design.grid):
         plot_grid(list(grid), min(levels, key=lambda level: abs(level - 0.05)), plots)
     if len(failures):
