@@ -46,7 +46,7 @@ def test_options_that_conflict():
         run(model, ["time_lag"], restrictions=equal)
     with pytest.raises(InputError, match="conditional=False"):
         evaluate(model, Selection(conditional=False), restrictions=equal)
-    with pytest.raises(InputError, match="no such test by sandwich. Use aqs"):
+    with pytest.raises(InputError, match=r"no such test by sandwich\. Use aqs"):
         run(model, methods=["sandwich"], restrictions=[{"x1": 1, "x2": 1}])
     with pytest.raises(InputError, match="These do: sandwich"):
         run(model, ["time_lag"], methods=["aqs"], adjusted_for=["spatial_lag"])
