@@ -123,7 +123,7 @@ def main() -> None:
     options = parser.parse_args()
     count, loop = options.replications, PlainLoop()
     with dask.config.set(num_workers=1):
-        plain, ours = best_times(lambda: loop.run(count), lambda: batched(count))
+        plain, ours = best_times(lambda: loop.run(count), lambda: batched(count), repeats=5)
     print(
         f"Monte Carlo on one core: {count / ours:,.0f} replications a second, {plain / ours:.1f} times a plain NumPy "
         f"loop's {count / plain:,.0f} (target 4)"

@@ -9,8 +9,8 @@ from pathlib import Path
 
 import libpysal
 import numpy as np
+import pandas as pd
 import spreg
-from scipy import io
 
 import panelpipe as pp
 from benchmarks.measure import best_times, report
@@ -18,12 +18,12 @@ from benchmarks.samples import FORMULA, panel, queen
 
 PLAIN = {"method": "lm", "conditional": False}
 SPDEP = """
-suppressMessages({library(spdep); library(Matrix)})
+suppressMessages(library(spdep))
 folder <- commandArgs(TRUE)[1]
 data <- read.csv(file.path(folder, "data.csv"))
-links <- as(readMM(file.path(folder, "links.mtx")), "CsparseMatrix")
-neighbours <- structure(unname(split(links@i + 1L, rep(seq_len(nrow(links)), diff(links@p)))), class = "nb")
-weights <- nb2listw(structure(neighbours, region.id = as.character(seq_len(nrow(links))), sym = TRUE))
+links <- read.csv(file.path(folder, "links.csv"))
+neighbours <- structure(unname(split(links$target, links$source)), class = "nb")
+weights <- nb2listw(structure(neighbours, region.id = as.character(seq_len(nrow(data))), sym = TRUE))
 test <- if (exists("lm.RStests")) lm.RStests else lm.LMtests
 run <- function() test(lm(y ~ x1 + x2 + x3 + x4, data), weights, test = "all")
 seconds <- replicate(2, system.time(found <<- run())[["elapsed"]])
@@ -43,7 +43,7 @@ def statistic(results, label):
     return results.to_frame().set_index("label").statistic[label]
 
 
-def compare(name, ours, theirs, goal, repeats=3):
+def compare(name, ours, theirs, goal, repeats=5):
     """Both functions return the same statistic, which is checked."""
     found = {}
 
@@ -82,7 +82,7 @@ def cross_section():
         return
     with tempfile.TemporaryDirectory() as folder:
         data.to_dataframe().to_csv(Path(folder) / "data.csv")
-        io.mmwrite(Path(folder) / "links.mtx", links, symmetry="general")
+        (pd.DataFrame(np.transpose(links.nonzero()), columns=["source", "target"]) + 1).to_csv(f"{folder}/links.csv")
         (script := Path(folder) / "peer.R").write_text(SPDEP)
         seconds, theirs = map(float, subprocess.check_output(["Rscript", script, folder], text=True).split())
     np.testing.assert_allclose(value, theirs, rtol=1e-6)
@@ -103,7 +103,7 @@ def conditional():
         lambda: pp.cross_section_tests(FORMULA, data, links, **null).to_dict()["fits"][0]["parameters"][5]["estimate"],
         lambda: spreg.ML_Lag(y, x, weights, method="LU").rho,
         goal=3,
-        repeats=1,
+        repeats=2,
     )
 
 
@@ -116,6 +116,7 @@ def robust_lag():
         lambda: statistic(pp.static_tests(FORMULA, data, links, **null), "LM_l*"),
         lambda: spreg.panel_rLMlag(y, x, weights)[0],
         goal=100,
+        repeats=2,
     )
 
 

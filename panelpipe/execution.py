@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from distributed import Client
 
+REUSED_BYTES = 2**25 - 2**16
 _SHOW_PROGRESS = ContextVar("show_progress", default=False)
 
 
@@ -40,8 +41,19 @@ def compute(*things: Any, label: str = "Computing") -> tuple[Any, ...]:
             done = len(state["finished"])
             report(done, done + sum(len(state[stage]) for stage in ("ready", "waiting", "running")))
 
-        with _blas().limit(limits=1):
+        with ready_for_threads():
             return tuple(dask.compute(*things, callbacks=[(None, None, None, after_task, None)]))
+
+
+@contextmanager
+def ready_for_threads() -> Iterator[None]:
+    """Prepare this process to run tasks on several threads."""
+    import numpy as np
+
+    # Freeing one large block teaches glibc to reuse arrays up to that size, instead of mapping each one afresh.
+    np.empty(REUSED_BYTES, dtype=np.uint8)
+    with _blas().limit(limits=1):
+        yield
 
 
 @contextmanager

@@ -7,7 +7,6 @@ address, so a task carries only its own part and a worker reads the rest for its
 from dataclasses import dataclass
 from typing import Any, Protocol, Self, TypeAlias
 
-import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 

@@ -1,11 +1,15 @@
 """How a panel is cut into tiles."""
 
+import math
+
 TILE_CELLS = 2**20
 """Cells of one variable that a task reads: 8 MB, so a model of a dozen columns stays near 100 MB a task."""
 TILE_PERIODS = 512
 MOST_UNITS = 2**17
 FEWEST_UNITS = 64
 LONG_CHUNK_PERIODS = 32
+CHUNK_CELLS = 2**16
+CACHE_VALUES = 2**17
 
 
 def tile_shape(n_periods: int, n_units: int) -> tuple[int, int]:
@@ -15,15 +19,19 @@ def tile_shape(n_periods: int, n_units: int) -> tuple[int, int]:
     """
     periods = _even_share(n_periods, TILE_PERIODS)
     units = min(TILE_CELLS // periods, 2 * TILE_CELLS // n_periods, MOST_UNITS)
-    return periods, _even_share(n_units, max(units, FEWEST_UNITS))
+    count = -(-n_units // max(units, FEWEST_UNITS))
+    return periods, -(-n_units // (count + count % 2 if count > 2 else count))  # an odd block would leave a core idle
 
 
 def chunk_shape(n_periods: int, n_units: int) -> tuple[int, int]:
     """The (periods, units) of a store's chunk: one period of a tile, so that a new period rewrites nothing.
 
-    In a very long panel that would make tiny files, so there a chunk spans several periods.
+    In a long panel that would make very many small files, so there a chunk spans several periods.
     """
-    return 1 if n_periods <= TILE_PERIODS else LONG_CHUNK_PERIODS, tile_shape(n_periods, n_units)[1]
+    units = tile_shape(n_periods, n_units)[1]
+    if n_periods > TILE_PERIODS:
+        return LONG_CHUNK_PERIODS, units
+    return max(CHUNK_CELLS // units, 1) if n_periods * n_units > 4 * TILE_CELLS else 1, units
 
 
 def stored_tile_shape(n_periods: int, n_units: int, chunk: tuple[int, ...]) -> tuple[int, int]:
@@ -35,6 +43,11 @@ def stored_tile_shape(n_periods: int, n_units: int, chunk: tuple[int, ...]) -> t
 def blocks(length: int, size: int) -> list[slice]:
     """Consecutive slices of at most `size` that cover `length`."""
     return [slice(start, min(start + size, length)) for start in range(0, length, size)]
+
+
+def cache_blocks(shape: tuple[int, ...], axis: int, n_arrays: int) -> list[slice]:
+    """Slices along one axis that cut several arrays of one shape into pieces that fit in the processor's cache."""
+    return blocks(shape[axis], max(CACHE_VALUES * shape[axis] // max(math.prod(shape) * n_arrays, 1), 1))
 
 
 def _even_share(length: int, most: int) -> int:

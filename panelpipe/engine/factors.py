@@ -13,10 +13,13 @@ SMALLEST_PIVOT = 1e-2
 """Cross products square the condition number. Below this pivot they would lose over four digits, so QR takes over."""
 
 
-def factor_of(pieces: Callable[[], Iterable[Array]]) -> Array:
-    """The (..., k, k) factor of data that comes in (..., k, observation) pieces. They may be asked for twice."""
-    products = sum(piece @ piece.mT for piece in pieces())
-    assert not isinstance(products, int)
+def factor_of(pieces: Callable[[], Iterable[Array]], by_replication: bool = False) -> Array:
+    """The (..., k, k) factor of data that comes in (..., k, observation) pieces. They may be asked for twice.
+
+    The pieces divide the observations, or with `by_replication` the first axis.
+    """
+    each = [piece @ piece.mT for piece in pieces()] if by_replication else None
+    products = np.concatenate(each) if each else np.asarray(sum(piece @ piece.mT for piece in pieces()))
     norms = np.sqrt(np.diagonal(products, axis1=-2, axis2=-1))
     divisors = np.where(norms > 0, norms, 1.0)
     identity = np.eye(norms.shape[-1])
@@ -26,7 +29,8 @@ def factor_of(pieces: Callable[[], Iterable[Array]]) -> Array:
     correlations[delicate] = identity
     factor: Array = np.linalg.cholesky(correlations).mT * norms[..., None, :]
     if delicate.any():
-        factor[delicate] = stacked([stacked([piece[delicate].mT]) for piece in pieces()])
+        whole = [np.concatenate(list(pieces()))] if by_replication else pieces()
+        factor[delicate] = stacked([stacked([piece[delicate].mT]) for piece in whole])
     return factor
 
 

@@ -15,7 +15,7 @@ from panelpipe.data.design import INTERCEPT
 from panelpipe.engine.factors import factor_of, stacked
 from panelpipe.engine.graph import Lazy
 from panelpipe.engine.groups import Blocks, Groups, Members, each
-from panelpipe.engine.moments import CACHE_CELLS
+from panelpipe.engine.moments import CACHE_UNITS
 from panelpipe.engine.series import Field, Series
 from panelpipe.engine.tiles import Engine
 
@@ -118,7 +118,7 @@ def _counts(basis: Array, ranks: Array) -> Array:
 
 
 def _factor(values: Array) -> Array:
-    return factor_of(lambda: (values[..., units] for units in blocks(values.shape[-1], CACHE_CELLS)))
+    return factor_of(lambda: (values[..., units] for units in blocks(values.shape[-1], CACHE_UNITS)))
 
 
 def _sum_of_squares(values: Array) -> Array:

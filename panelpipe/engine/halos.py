@@ -11,8 +11,8 @@ from scipy import sparse
 from panelpipe.data.arrays import Array, SparseRows
 from panelpipe.data.chunks import blocks
 
-CACHE_VALUES = 2**15
-"""Values to work on at a time, so that they stay in the processor's cache."""
+TRANSPOSED_ROWS = 256
+"""Rows to transpose at a time, so that they stay in the processor's cache."""
 
 
 @dataclass(frozen=True)
@@ -54,13 +54,18 @@ def exports(transposed_rows: sparse.csr_array, units: slice, block_size: int) ->
 
 
 def lag(links: sparse.csr_array, values: Array, halo: list[Array]) -> Array:
-    """Apply a block's rows to its (..., period, unit) values and the pieces of its halo."""
+    """Apply a block's rows to its (..., period, unit) values and the pieces of its halo.
+
+    SciPy multiplies fastest with each unit's periods side by side. One sample's result stays in that layout.
+    """
     flat = [piece.reshape(-1, piece.shape[-1]) for piece in (values, *halo)]
-    by_unit = np.concatenate([piece.T for piece in flat], out=np.empty((links.shape[1], len(flat[0]))))
-    product, lagged = links @ by_unit, np.empty(flat[0].shape)
-    for units in blocks(len(product), max(CACHE_VALUES // max(len(lagged), 1), 16)):
-        lagged[:, units] = product[units].T
-    return lagged.reshape(values.shape)
+    by_unit, start = np.empty((links.shape[1], len(flat[0]))), 0
+    for piece in flat:
+        for rows in blocks(len(piece), TRANSPOSED_ROWS):
+            by_unit[start : start + piece.shape[1], rows] = piece[rows].T
+        start += piece.shape[1]
+    lagged = np.asarray(links @ by_unit).T
+    return lagged if values.ndim == 2 else np.ascontiguousarray(lagged).reshape(values.shape)
 
 
 def _outside(columns: Array, units: slice) -> Array:

@@ -3,22 +3,22 @@
 Each tile centres on its own means. Merging adds the spread between the tiles' means, so large levels cost no digits.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from panelpipe.data.arrays import Array
-from panelpipe.data.chunks import blocks
+from panelpipe.data.chunks import blocks, cache_blocks
 from panelpipe.engine.factors import factor_of, stacked
 from panelpipe.engine.graph import Pending
 from panelpipe.engine.series import Series
 from panelpipe.engine.tiles import Engine
 from panelpipe.errors import InputError
 
-CACHE_CELLS = 2**13
-"""Cells of each series that are centred and multiplied at a time, so that the work stays in the processor's cache."""
+CACHE_UNITS = 2**13
+"""Unit means that are centred and multiplied at a time, so that the work stays in the processor's cache."""
 
 
 @dataclass(frozen=True)
@@ -107,21 +107,25 @@ def _tile_moments(series: list[Array]) -> _TileMoments:
     lead = np.broadcast_shapes(*(values.shape[:-2] for values in series))
     unit_means, period_means = np.empty((*lead, len(series), n_units)), np.empty((*lead, n_periods, len(series)))
     for index, values in enumerate(series):
-        unit_means[..., index, :] = values.mean(axis=-2)
-        period_means[..., index] = values.mean(axis=-1)
+        unit_means[..., index, :] = np.ones(n_periods) @ values / n_periods
+        period_means[..., index] = values @ np.ones(n_units) / n_units
     if n_periods == 1:
         return _TileMoments(np.zeros((*lead, len(series), len(series))), unit_means, period_means)
-    period_effects = (period_means - period_means.mean(axis=-2, keepdims=True)).mT[..., None]
+    # Unit mean plus period effect is a product of two columns and two rows, which BLAS forms faster than broadcasting.
+    left, right = np.ones((*lead, len(series), n_periods, 2)), np.ones((*lead, len(series), 2, n_units))
+    left[..., 1], right[..., 0, :] = _centred(period_means.mT), unit_means
+    series = [np.broadcast_to(values, (*lead, n_periods, n_units)) for values in series]
 
-    def centred() -> Iterator[Array]:
-        for units in blocks(n_units, max(CACHE_CELLS // n_periods, 64)):
-            piece = np.empty((*lead, len(series), n_periods, units.stop - units.start))
-            for index, values in enumerate(series):
-                np.subtract(values[..., units], unit_means[..., index, None, units], out=piece[..., index, :, :])
-            piece -= period_effects
-            yield piece.reshape(*lead, len(series), -1)
+    def centred(piece: tuple[Any, ...]) -> Array:
+        rows = left[piece[:-1]] @ right[piece]
+        for index, values in enumerate(series):
+            np.subtract(values[piece], rows[..., index, :, :], out=rows[..., index, :, :])
+        return np.asarray(rows.reshape(*rows.shape[:-2], -1))
 
-    return _TileMoments(factor_of(centred), unit_means, period_means)
+    # A piece is some whole replications, or else some units of the one sample.
+    runs = cache_blocks((*lead, n_periods, n_units), 0 if lead else -1, len(series))
+    pieces = [(some, ..., slice(None)) if lead else (..., some) for some in runs]
+    return _TileMoments(factor_of(lambda: map(centred, pieces), by_replication=bool(lead)), unit_means, period_means)
 
 
 def _merge_periods(tiles: list[_TileMoments]) -> _TileMoments:
@@ -138,7 +142,7 @@ def _merge_periods(tiles: list[_TileMoments]) -> _TileMoments:
 def _forget_units(strip: _TileMoments) -> Moments:
     n_periods, n_units = strip.period_means.shape[-2], strip.unit_means.shape[-1]
     means = strip.unit_means.mean(axis=-1, keepdims=True)
-    between = factor_of(lambda: (strip.unit_means[..., units] - means for units in blocks(n_units, CACHE_CELLS)))
+    between = factor_of(lambda: (strip.unit_means[..., units] - means for units in blocks(n_units, CACHE_UNITS)))
     return Moments(n_units, strip.interaction, np.sqrt(n_periods) * between, strip.period_means)
 
 

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from panelpipe.data import expressions
 from panelpipe.data.arrays import Array, Grid, SparseRows
-from panelpipe.data.chunks import blocks
+from panelpipe.data.chunks import cache_blocks
 from panelpipe.data.design import Column
 from panelpipe.data.panel import Matrix
 from panelpipe.engine import halos
@@ -185,10 +185,13 @@ class _Evaluation:
 
 def _combination(parts: list[Array], coefficients: Array) -> Array:
     shape = np.broadcast_shapes((*coefficients.shape[:-1], 1, 1), *(part.shape for part in parts))
-    total = np.zeros(shape)
-    for periods in blocks(shape[-2], max(halos.CACHE_VALUES // total[..., 0, :].size, 1)):
-        rows = total[..., periods, :]
-        term = np.empty(rows.shape)
+    total, weights = np.empty(shape), np.broadcast_to(coefficients[..., None, :], (*shape[:-2], 1, len(parts)))
+    parts = [np.broadcast_to(part, shape) for part in parts]
+    for some in cache_blocks(shape, 0, len(parts)):
+        rows = total[some]
+        stack = np.empty((*rows.shape[:-2], len(parts), *rows.shape[-2:]))
         for index, part in enumerate(parts):
-            rows += np.multiply(coefficients[..., index, None, None], part[..., periods, :], out=term)
+            stack[..., index, :, :] = part[some]
+        flat = rows.reshape(*rows.shape[:-2], 1, -1)
+        np.matmul(weights[some] if len(shape) > 2 else weights, stack.reshape(*stack.shape[:-2], -1), out=flat)
     return total

@@ -27,13 +27,15 @@ def refuse_own_lags(
     A lag carries errors of its own, so exogenous regressors leave about as much of it as of the outcome.
     """
     design, targets = rows([series for _, series in regressors]), rows([*lags.values(), model.design.response])
+    if targets.ndim > 2:  # simulated replications
+        return
     slopes, residuals = regress(design, targets)
     before, after = np.linalg.norm(targets, axis=-2), np.linalg.norm(residuals, axis=-2)
     for place, (effect, lag) in enumerate(lags.items()):
-        expected = np.minimum(before[..., place], _shrinkage(model, lag) * after[..., -1])
-        if (after[..., place] < LEFT * expected).all():
-            shares = np.abs(slopes[..., place]) * np.linalg.norm(design, axis=-2)
-            name = regressors[int(shares.reshape(-1, len(regressors))[0].argmax())][0]
+        expected = min(before[place], _shrinkage(model, lag) * after[-1])
+        if after[place] < LEFT * expected:
+            shares = np.abs(slopes[:, place]) * np.linalg.norm(design, axis=-2)
+            name = regressors[int(shares.argmax())][0]
             raise InputError(
                 f"The regressors, above all {name}, reproduce the outcome's own {WORDS[effect]}. The tests add that "
                 "lag themselves and need exogenous regressors, so take it out of the formula. To allow for it, use "

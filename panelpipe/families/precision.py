@@ -15,6 +15,8 @@ from panelpipe.inference.score import Scores
 TOLERANCE = 0.02
 """On the scale of a statistic's square root."""
 STANDARD_ERRORS = 3
+ROUNDING = 1e-9
+"""What the fit's own rounding may add, so that no row claims an error below it."""
 IMPRECISE = (
     f"The approximate traces may have moved the square root of this statistic by more than {TOLERANCE}; see its "
     "approximation error."
@@ -30,7 +32,8 @@ def approximation_error(
     places = [place for place, name in enumerate(scores.parameters) if name in nuisance]
     variances = np.diagonal(scores.variance, axis1=-2, axis2=-1)[..., places]
     moved = ((perturbed.score - scores.score)[..., places] ** 2 / variances).sum(axis=-1)
-    return np.asarray(STANDARD_ERRORS * np.sqrt((np.nan_to_num(others - root, nan=1.0) ** 2 + moved).mean(axis=0)))
+    spread = np.sqrt((np.nan_to_num(others - root, nan=1.0) ** 2 + moved).mean(axis=0))
+    return np.asarray(STANDARD_ERRORS * spread + ROUNDING)
 
 
 def refined(model: Model, traces: str, evaluate: Callable[[Inverses], Evaluation]) -> Evaluation:

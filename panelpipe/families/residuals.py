@@ -32,7 +32,10 @@ class Demeaning:
     unit_effects: bool
 
     def __call__(self, series: Sequence[Array]) -> list[Array]:
-        return [values - values.mean(axis=-2, keepdims=True) if self.unit_effects else values for values in series]
+        if not self.unit_effects:
+            return list(series)
+        ones = np.ones((1, n_periods := series[0].shape[-2]))
+        return [values - ones @ values / n_periods for values in series]
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
-from panelpipe.execution import active_client, progress_bar
+from panelpipe.execution import active_client, progress_bar, ready_for_threads
 
 AHEAD = 3
 """Jobs submitted for each thread: enough to keep it busy, and few enough that a run of millions stays small."""
@@ -53,13 +53,11 @@ class _Pool:
 @contextmanager
 def _threads(token: str, inputs: Any) -> Iterator[_Pool]:
     import dask
-    import scipy.linalg  # noqa: F401  (SciPy's own BLAS must be loaded before its threads can be limited)
     from dask.system import CPU_COUNT
-    from threadpoolctl import threadpool_limits
 
     width = dask.config.get("num_workers", None) or CPU_COUNT
     executor = futures.ThreadPoolExecutor(width)
-    with threadpool_limits(1, user_api="blas"):
+    with ready_for_threads():
         try:
             yield _Pool(
                 lambda: width,

@@ -70,6 +70,8 @@ class Process(Settings):
                 raise ValueError(f"{name} needs one number, or one for each of the {len(self.regressors)} regressors.")
         if not self.regressors and (any(self.contextual) or self.heteroskedasticity == "regressor"):
             raise ValueError("Contextual effects and heteroskedasticity by regressor need a regressor.")
+        if not self.regressors and self.fixed_effects in ("unit", "both"):
+            raise ValueError("A unit's fixed effect is its mean of x1. Without regressors, use random_effects.")
         if self.heteroskedasticity == "regressor" and self.regressors[0] == "binary" and self.periods > 2:
             raise ValueError("Heteroskedasticity by regressor needs a first regressor that changes over time.")
         # The root of the recursion at W's eigenvalue 1. Other eigenvalues are watched as the values are made.

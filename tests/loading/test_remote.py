@@ -84,6 +84,7 @@ def bucket(monkeypatch, tmp_path):
     system = s3fs.S3FileSystem()
     system.mkdir("panels")
     yield system
+    system.rm("panels", recursive=True)  # moto keeps its buckets for as long as the process lives
     s3fs.S3FileSystem.clear_instance_cache()
     server.stop()
 

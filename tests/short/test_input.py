@@ -48,7 +48,7 @@ def test_options_that_conflict():
         evaluate(model, Selection(conditional=False), restrictions=equal)
     with pytest.raises(InputError, match=r"no such test by sandwich\. Use aqs"):
         run(model, methods=["sandwich"], restrictions=[{"x1": 1, "x2": 1}])
-    with pytest.raises(InputError, match="These do: sandwich"):
+    with pytest.raises(InputError, match=r"no such test by aqs\. Use sandwich"):
         run(model, ["time_lag"], methods=["aqs"], adjusted_for=["spatial_lag"])
     with pytest.raises(InputError, match="Unknown fixed effects"):
         run(model, fixed_effects="time")
