@@ -15,8 +15,6 @@ COPY --from=build /opt/venv /opt/venv
 COPY pipelines /app/pipelines
 COPY panelpipe/example/munnell.csv panelpipe/example/states48.gal panelpipe/example/CREDITS.md /app/panelpipe/example/
 ENV PATH=/opt/venv/bin:$PATH HOME=/tmp PYTHONUNBUFFERED=1
-# Let workers reuse their arrays' memory.
-ENV MALLOC_TRIM_THRESHOLD_=134217728 MALLOC_MMAP_THRESHOLD_=33554432
 USER 10001:10001
 WORKDIR /data
 CMD ["panelpipe", "run", "/app/pipelines/example.toml", "-o", "/data/output"]

@@ -15,8 +15,6 @@ if TYPE_CHECKING:
     from distributed import Client
 
 CONNECT_SECONDS = 10
-WORKER_MALLOC = {"MALLOC_TRIM_THRESHOLD_": 2**27, "MALLOC_MMAP_THRESHOLD_": 2**25}
-"""Let glibc reuse a tile's memory. With Dask's default every array is mapped afresh, which can double a task's time."""
 
 
 @contextmanager
@@ -42,8 +40,10 @@ def _local(workers: int, memory_limit: str) -> Iterator["Client"]:
     import dask
     from distributed import Client, LocalCluster
 
+    from panelpipe.worker_memory import REUSE, ReturnFreedMemory
+
     environment = "distributed.nanny.pre-spawn-environ"
-    settings = {environment: dask.config.get(environment) | WORKER_MALLOC, "distributed.worker.profile.enabled": False}
+    settings = {environment: dask.config.get(environment) | REUSE, "distributed.worker.profile.enabled": False}
     with dask.config.set(settings), ExitStack() as running:
         with _interrupts_deferred():
             local = LocalCluster(
@@ -57,6 +57,7 @@ def _local(workers: int, memory_limit: str) -> Iterator["Client"]:
                 silence_logs=logging.CRITICAL,
             )
             client = running.enter_context(Client(running.enter_context(local)))
+            client.register_plugin(ReturnFreedMemory())
         yield client
 
 

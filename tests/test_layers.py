@@ -9,7 +9,7 @@ import panelpipe
 
 PACKAGE = Path(panelpipe.__file__).parent
 LAYERS = [
-    {"errors", "example", "__version__"},
+    {"errors", "example", "__version__", "worker_memory"},
     {"execution", "cluster"},
     {"data"},
     {"inference", "weights"},

@@ -30,6 +30,8 @@ class Matrix:
     transposed_rows: SparseRows
     cache: dict[Any, Any] = field(default_factory=dict, repr=False)
     """Small results that depend on this matrix alone, kept for every later test and replication."""
+    within: "Matrix | None" = None
+    """A matrix that has all of this one's links, and whose halos therefore cover this one's."""
 
     @classmethod
     def of(cls, matrix: Any) -> Self:

@@ -23,10 +23,11 @@ class Neighbourhood:
     """(..., period, column of `links`)"""
 
 
-def owners(rows: SparseRows, units: slice, block_size: int) -> list[int]:
-    """The other blocks that hold part of this block's halo."""
+def owners(rows: SparseRows, units: slice, block_size: int) -> dict[int, int]:
+    """The other blocks that hold part of this block's halo, and how many of its units each holds."""
     columns = rows.read().indices
-    return [int(block) for block in np.unique(columns[_outside(columns, units)] // block_size)]
+    found, counts = np.unique(np.unique(columns[_outside(columns, units)]) // block_size, return_counts=True)
+    return dict(zip(found.tolist(), counts.tolist(), strict=True))
 
 
 def localised(rows: sparse.csr_array, units: slice) -> sparse.csr_array:

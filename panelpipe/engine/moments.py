@@ -79,7 +79,7 @@ def pending_moments(engine: Engine, series: Sequence[Series], first_period: int 
     """The same pass, to compute together with other work."""
     distinct = tuple(dict.fromkeys(series))
     graph = engine.graph
-    if engine.panel.tile[0] >= engine.panel.n_periods:
+    if len(engine.time_blocks(distinct, first_period)) == 1:
         strips = engine.by_unit(distinct, _strip_moments, first_period)
     else:
         tiles = engine.tiles(distinct, _tile_moments, first_period)

@@ -122,7 +122,7 @@ def export_halos(
 
 
 def parcel_for(parcels: Parcels, reader: int) -> Parcels:
-    return {reader: parcels[reader]}
+    return {reader: parcels.get(reader, {})}
 
 
 @dataclass
@@ -155,7 +155,7 @@ class _Evaluation:
         if step.kind in (Lag, Reach):
             if step.detail not in self._links:
                 self._links[step.detail] = halos.localised(self.tile.rows[step.detail].read(), self.tile.units)
-            parcels = (exported[self.tile.block] for exported in self.halo)
+            parcels = (exported.get(self.tile.block, {}) for exported in self.halo)
             links, pieces = self._links[step.detail], [parcel[number] for parcel in parcels if number in parcel]
             if step.kind is Lag:
                 return halos.lag(links, inputs[0], pieces)

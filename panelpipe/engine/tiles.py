@@ -14,7 +14,7 @@ from panelpipe.data.design import Column
 from panelpipe.data.panel import Matrix, Panel
 from panelpipe.engine import halos
 from panelpipe.engine.graph import Graph, Lazy
-from panelpipe.engine.program import NotFinite, Program, Tile, export_halos, parcel_for, run_tile
+from panelpipe.engine.program import NotFinite, Parcels, Program, Tile, export_halos, parcel_for, run_tile
 from panelpipe.engine.series import Field, Lag, Reach, Series
 from panelpipe.errors import InputError
 
@@ -22,6 +22,8 @@ EAGER_UNITS = 1_000
 """A one-tile panel in memory with at most this many units is not worth scheduling."""
 TASK_VALUES = 2**25
 """Values that a task may hold, over all its series: 256 MB."""
+EXCHANGED_VALUES = 2**25
+"""Values of thick halos that are in transit at once, over all tasks: 256 MB."""
 FEW_READERS = 2
 
 Kernel = Callable[[list[Any]], Any]
@@ -43,19 +45,22 @@ class Engine:
 
     def tiles(self, series: Sequence[Series], kernel: Kernel, first_period: int = 0) -> list[list[Lazy]]:
         """The kernel's result on every tile from `first_period` on, by unit block and then by time block."""
-        program = Program(series)
-        by_time = [
-            self._across_units(program, slice(max(periods.start, first_period), periods.stop), kernel)
-            for periods in blocks(self.panel.n_periods, self.panel.tile[0])
-            if periods.stop > first_period
-        ]
+        program, by_time, previous = Program(series), [], None
+        for periods in self.time_blocks(series, first_period):
+            by_time.append(self._across_units(program, periods, kernel, previous))
+            if self._periods_per_tile(program) < self.panel.tile[0]:
+                previous = self.graph.task(_nothing, [self.graph.task(_nothing, tile) for tile in by_time[-1]])
         return [list(strip) for strip in zip(*by_time, strict=True)]
 
     def by_unit(self, series: Sequence[Series], kernel: Kernel, first_period: int = 0) -> list[Lazy]:
         """The kernel's result on each unit block, with all its periods from `first_period` on."""
-        if first_period // self.panel.tile[0] == (self.panel.n_periods - 1) // self.panel.tile[0]:
+        if len(self.time_blocks(series, first_period)) == 1:
             return [strip[0] for strip in self.tiles(series, kernel, first_period)]
         return [self.graph.task(_join_periods, strip, kernel) for strip in self.tiles(series, list, first_period)]
+
+    def time_blocks(self, series: Sequence[Series], first_period: int) -> list[slice]:
+        every = blocks(self.panel.n_periods, self._periods_per_tile(Program(series)))
+        return [slice(max(some.start, first_period), some.stop) for some in every if some.stop > first_period]
 
     def compute(self, *values: Lazy, label: str = "Computing") -> tuple[Any, ...]:
         try:
@@ -63,8 +68,18 @@ class Engine:
         except NotFinite as error:
             raise self._in_words(*error.args) from None
 
-    def _across_units(self, program: Program, periods: slice, kernel: Kernel) -> list[Lazy]:
-        received: list[list[Lazy]] = [[] for _ in self.unit_blocks]
+    def _periods_per_tile(self, program: Program) -> int:
+        """On a graph with no locality, halos outweigh the panel. They are then exchanged a few periods at a time."""
+        lags = [program.matrices[step.detail] for step in program.steps if step.kind in (Lag, Reach)]
+        if len(self.unit_blocks) == 1 or not lags:
+            return self.panel.tile[0]
+        per_period = sum(sum(owners.values()) for matrix in lags for owners in self._owners(matrix))
+        thick = per_period > len(lags) * self.panel.n_units / 2
+        return min(self.panel.tile[0], max(EXCHANGED_VALUES // per_period, 1)) if thick else self.panel.tile[0]
+
+    def _across_units(self, program: Program, periods: slice, kernel: Kernel, after: Lazy) -> list[Lazy]:
+        """`after` is an empty parcel that the tiles wait for, or None."""
+        received: list[list[Lazy]] = [[] if after is None else [after] for _ in self.unit_blocks]
         if len(self.unit_blocks) > 1:
             for depth in range(1, max(step.depth for step in program.steps) + 1):
                 received = self._exchange(program, periods, depth, received)
@@ -97,12 +112,12 @@ class Engine:
 
         return [halo + [addressed(owner, block) for owner in owners[block]] for block, halo in enumerate(received)]
 
-    def _owners(self, matrix: Matrix) -> Sequence[list[int]]:
-        key = ("halo owners", self.block_size)
+    def _owners(self, matrix: Matrix) -> Sequence[dict[int, int]]:
+        key, matrix = ("halo owners", self.block_size), matrix.within or matrix
         if key not in matrix.cache:
             found = [self.graph.task(halos.owners, matrix.rows.cut(u), u, self.block_size) for u in self.unit_blocks]
             matrix.cache[key] = self.compute(*found, label="Finding halos")
-        owners: Sequence[list[int]] = matrix.cache[key]
+        owners: Sequence[dict[int, int]] = matrix.cache[key]
         return owners
 
     def _cut(self, program: Program, outputs: Sequence[int], periods: slice) -> list[tuple[Tile, list[Lazy]]]:
@@ -135,6 +150,10 @@ class Engine:
             "The log of zero or of a negative number and division by zero do this. Correct the data, or change the "
             "term, for example to log1p or arcsinh."
         )
+
+
+def _nothing(finished: Any) -> Parcels:
+    return {}
 
 
 def _join_periods(tiles: list[list[Any]], kernel: Kernel) -> Any:

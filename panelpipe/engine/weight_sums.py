@@ -64,7 +64,7 @@ def reciprocal(first: Matrix, second: Matrix) -> Matrix:
     """The matrix with entries A_ij B_ji."""
     rows = _Entrywise(_multiply, first.rows, second.transposed_rows)
     columns = _Entrywise(_multiply, first.transposed_rows, second.rows)
-    derived: Matrix = first.cache.setdefault(("reciprocal", second), Matrix(first.n_units, rows, columns))
+    derived: Matrix = first.cache.setdefault(("reciprocal", second), Matrix(first.n_units, rows, columns, within=first))
     return derived
 
 

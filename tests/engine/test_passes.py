@@ -81,6 +81,22 @@ def test_a_task_on_a_power_law_graph_receives_only_its_own_halo(monkeypatch):
     assert max(received) < n / 10
 
 
+def test_thick_halos_are_exchanged_a_few_periods_at_a_time(monkeypatch):
+    monkeypatch.setattr("panelpipe.engine.tiles.EXCHANGED_VALUES", 120)
+    engine, order = Engine(panel_of(SAMPLE, W, tile=(7, 5))), []
+    series = [Lag(engine.panel.matrix("lag"), Y)]
+    assert len(engine.time_blocks(series, 0)) == 4
+    evaluate = program._Evaluation.value
+    monkeypatch.setattr(
+        program._Evaluation,
+        "value",
+        lambda self, *a, **k: order.append(self.tile.periods.start) or evaluate(self, *a, **k),
+    )
+    strips = engine.compute(*engine.by_unit(series, np.stack))
+    np.testing.assert_allclose(np.concatenate(strips, axis=-1)[0], SAMPLE["y"] @ W.T, atol=1e-12)
+    assert order == sorted(order)
+
+
 def test_very_many_series_narrow_the_tiles():
     panel = panel_of({"y": np.broadcast_to(0.0, (10, 100_000))}, sparse.eye_array(100_000, k=1))
     assert Engine(panel, n_series=18).block_size == 100_000
