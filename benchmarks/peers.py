@@ -40,7 +40,7 @@ def for_spreg(data, links):
 
 
 def statistic(results, label):
-    return results.to_frame().set_index("label").statistic[label]
+    return next(row["statistic"] for row in results.to_dict()["tests"] if row["label"] == label)
 
 
 def compare(name, ours, theirs, goal, repeats=5):

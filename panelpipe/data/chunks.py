@@ -9,7 +9,7 @@ MOST_UNITS = 2**17
 FEWEST_UNITS = 64
 LONG_CHUNK_PERIODS = 32
 CHUNK_CELLS = 2**16
-CACHE_VALUES = 2**17
+CACHE_VALUES = 2**16
 
 
 def tile_shape(n_periods: int, n_units: int) -> tuple[int, int]:

@@ -19,7 +19,7 @@ def factor_of(pieces: Callable[[], Iterable[Array]], by_replication: bool = Fals
     The pieces divide the observations, or with `by_replication` the first axis.
     """
     each = [piece @ piece.mT for piece in pieces()] if by_replication else None
-    products = np.concatenate(each) if each else np.asarray(sum(piece @ piece.mT for piece in pieces()))
+    products = np.concatenate(each) if each else np.asarray(sum(map(_products, pieces())))
     norms = np.sqrt(np.diagonal(products, axis1=-2, axis2=-1))
     divisors = np.where(norms > 0, norms, 1.0)
     identity = np.eye(norms.shape[-1])
@@ -41,3 +41,12 @@ def stacked(factors: Sequence[Array]) -> Array:
     if missing > 0:
         rows = np.concatenate([rows, np.zeros((*rows.shape[:-2], missing, rows.shape[-1]))], axis=-2)
     return np.asarray(np.linalg.qr(rows, mode="r"))
+
+
+def _products(piece: Array) -> Array:
+    """piece @ piece.mT. Leaving out a row makes BLAS take its general kernel, twice as fast for so few columns."""
+    products = np.empty((*piece.shape[:-1], piece.shape[-2]))
+    products[..., 1:, :] = piece[..., 1:, :] @ piece.mT
+    products[..., 0, 1:] = products[..., 1:, 0]
+    products[..., 0, 0] = np.vecdot(piece[..., 0, :], piece[..., 0, :])
+    return products
