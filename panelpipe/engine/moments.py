@@ -112,12 +112,15 @@ def _tile_moments(series: list[Array]) -> _TileMoments:
     if n_periods == 1:
         return _TileMoments(np.zeros((*lead, len(series), len(series))), unit_means, period_means)
     # Unit mean plus period effect is a product of two columns and two rows, which BLAS forms faster than broadcasting.
-    left, right = np.ones((*lead, len(series), n_periods, 2)), np.ones((*lead, len(series), 2, n_units))
-    left[..., 1], right[..., 0, :] = _centred(period_means.mT), unit_means
+    left = np.ones((*lead, len(series), n_periods, 2))
+    left[..., 1] = _centred(period_means.mT)
     series = [np.broadcast_to(values, (*lead, n_periods, n_units)) for values in series]
 
     def centred(piece: tuple[Any, ...]) -> Array:
-        rows = left[piece[:-1]] @ right[piece]
+        means = unit_means[piece]
+        right = np.ones((*means.shape[:-1], 2, means.shape[-1]))
+        right[..., 0, :] = means
+        rows = left[piece[:-1]] @ right
         for index, values in enumerate(series):
             np.subtract(values[piece], rows[..., index, :, :], out=rows[..., index, :, :])
         return np.asarray(rows.reshape(*rows.shape[:-2], -1))
