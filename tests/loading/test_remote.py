@@ -1,5 +1,6 @@
 """Ingest on a cluster of processes, and stores on S3. Everything listens on 127.0.0.1."""
 
+import json
 import os
 import signal
 from functools import partial
@@ -9,6 +10,7 @@ from threading import Thread
 import pytest
 import xarray as xr
 
+from panelpipe import example
 from panelpipe.cluster import cluster
 from panelpipe.errors import InputError
 from panelpipe.loading.ingest import ingest
@@ -108,3 +110,11 @@ def test_a_store_on_s3(bucket, monkeypatch):
         check(load(store), years=YEARS[:2])
     with pytest.raises(InputError, match="Cannot write s3://absent/store"):
         ingest(frame(), "s3://absent/store", **KEYS)
+
+
+def test_tests_read_a_store_on_s3_and_write_their_results_there(bucket, cli):
+    ingest(example.DATA, "s3://panels/states", weights=example.WEIGHTS, unit="state", time="year")
+    words = ("-f", example.FORMULA, "--approach", "direct", "--method", "lm", "-o", "s3://panels/results.json")
+    assert cli("test", "dynamic", "s3://panels/states", *words).exit_code == 0
+    joint = json.loads(bucket.cat("panels/results.json"))["tests"][0]
+    assert round(joint["statistic"], 3) == 576.657  # Leiluo's Table 23
