@@ -1,12 +1,11 @@
 """Time and peak memory of ingesting a large table whose rows are in random order, and the speed of reading it back.
 
-python benchmarks/ingest.py --rows 5 50 --format parquet csv --ids integer text
+python -m benchmarks.ingest --rows 5 50 --format parquet csv --ids integer text
 """
 
 import argparse
 import itertools
 import json
-import resource
 import subprocess
 import sys
 import tempfile
@@ -19,6 +18,8 @@ import pyarrow.compute as pc
 import pyarrow.csv
 import pyarrow.parquet
 from scipy import sparse
+
+from benchmarks.measure import peak_bytes
 
 BATCH_ROWS = 1_000_000
 
@@ -69,11 +70,7 @@ def measure(table, store, n_units, kind):
     start, busy = time.perf_counter(), time.process_time()
     ingest(table, store, weights=weights, unit="id", time="year")
     seconds, busy = time.perf_counter() - start, time.process_time() - busy
-    status = Path("/proc/self/status")
-    if status.exists():  # getrusage would count the parent's peak too
-        peak = int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024
-    else:
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    peak = peak_bytes()
 
     panel = open_store(store)
     tiles = list(itertools.product(*map(blocks, (panel.n_periods, panel.n_units), panel.tile)))
@@ -105,7 +102,8 @@ def main():
         with tempfile.TemporaryDirectory() as folder:
             table = Path(folder) / f"table.{ending}"
             write_table(table, n_units, given.periods, given.variables, kind)
-            command = [sys.executable, __file__, "--measure", table, f"{folder}/store", str(n_units), kind]
+            command = [sys.executable, "-m", "benchmarks.ingest"]
+            command += ["--measure", table, f"{folder}/store", str(n_units), kind]
             seconds, busy, peak, speed = json.loads(subprocess.check_output(command))
         print(f"{ending:9}{kind:9}{millions:12g}{seconds:9.1f}{busy:13.1f}{peak:9.2f}{speed:11.1f}", flush=True)
 

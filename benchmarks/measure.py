@@ -1,6 +1,7 @@
 """Time and peak memory of a piece of work."""
 
 import multiprocessing
+import resource
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -40,8 +41,10 @@ def report(
 
 
 def peak_bytes() -> int:
-    """This process's peak resident memory. Linux only; `getrusage` would count the parent's peak too."""
-    line = next(line for line in Path("/proc/self/status").read_text().splitlines() if line.startswith("VmHWM"))
+    """This process's peak resident memory. `getrusage` is the last resort, since it counts the parent's peak too."""
+    if not (status := Path("/proc/self/status")).exists():
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    line = next(line for line in status.read_text().splitlines() if line.startswith("VmHWM"))
     return int(line.split()[1]) * 1024
 
 

@@ -32,10 +32,6 @@ class Settings(BaseModel):
 Kind = TypeVar("Kind", bound=BaseModel)
 
 
-def read_settings(path: str | Path, kind: type[Kind]) -> Kind:
-    return check_settings(read_toml(path), kind, str(path))
-
-
 def read_toml(path: str | Path) -> dict[str, Any]:
     try:
         return tomllib.loads(Path(path).read_text(encoding="utf-8-sig"))

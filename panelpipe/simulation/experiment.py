@@ -28,7 +28,6 @@ _BY_REGRESSOR = ("regressors", "slopes", "contextual")
 
 Family = Literal["dynamic", "short", "static", "cross-section", "network"]
 Replications = Annotated[int, Field(ge=1, le=10**10)]
-Words = tuple[str, ...]
 
 
 class _Hypothesis(Settings):
