@@ -7,7 +7,7 @@ import jinja2
 import pandas as pd
 
 from benchmarks.evidence import bootstrap_size, tables
-from benchmarks.evidence.studies import CHECKS, PAPERS, ROOT, many_units, run, studies
+from benchmarks.evidence.studies import CHECKS, PAPERS, ROOT, experiment, many_units, run, studies
 from panelpipe import __version__
 from panelpipe.cluster import cluster
 from panelpipe.execution import showing_progress
@@ -34,6 +34,9 @@ def page(runs: Path, tallies: dict[str, Tally]) -> str:
         beyond=lambda *prefixes: int((gaps(*prefixes).abs() > tables.BEYOND).sum()),
         many_units=lambda grid: tables.sizes_by_design(
             [tallies[d.key] for d in sorted(many_units(), key=lambda d: d.process.units) if d.grid == grid]
+        ),
+        few_units=lambda grid: tables.sizes_by_design(
+            [tallies[d.key] for d in experiment("few-units").designs if d.grid == grid]
         ),
         one_degree=tables.joint_test_on_one_degree(RunFolder(runs / "leiluo", __version__)),
         fixed_regressors=tables.ranges_over_regressors(tallies),

@@ -133,11 +133,12 @@ def studies() -> dict[str, Callable[[], list[Design]]]:
     found["check-fixed-regressors"] = lambda: [
         fixed for cells, _ in FIXED_DRAWS for design in cells.designs() for fixed in with_fixed_regressors(design)
     ]
+    found["few-units"] = lambda: list(experiment("few-units").designs)
     return found | {"many-units": many_units} | {name: check.designs for name, check in CHECKS.items()}
 
 
 def run(designs: list[Design], location: Path) -> dict[str, Tally]:
     """Finish the designs' replications, and count them. The tallies are by design key."""
     with opened(location, designs) as folder:
-        complete(Experiment(tuple(designs), (LEVEL,), {}), folder)
+        complete(Experiment(tuple(designs), (LEVEL,), experiment("few-units").weights), folder)
         return {design.key: Tally.of(folder, design, [LEVEL]) for design in designs}

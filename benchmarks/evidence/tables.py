@@ -88,7 +88,8 @@ def ranges_over_regressors(tallies: Mapping[str, Tally]) -> str:
 
 def sizes_by_design(tallies: Sequence[Tally]) -> str:
     """A column for each design, and a row for each test."""
-    header = ["Test", *(f"{t.design.process.units:,} units, T = {t.design.process.periods - 1}" for t in tallies)]
+    shapes = [(tally.design.process.units, tally.design.process.periods) for tally in tallies]
+    header = ["Test", *(f"{n:,} units, T = {count - 1}" if n else f"{count} periods" for n, count in shapes)]
     return markdown(
         header,
         (

@@ -6,7 +6,8 @@ Effects". Equation numbers are the paper's. Every Kronecker matrix is formed, so
 `y` is (T+1, n) and `X` is (T+1, n, k), without an intercept; k may be 0. Row 0 is the initial period, so X[0] is never
 used. W1, W2 and W3 are used as given, and units keep the given order, on which `aqs` and `saqs` depend. Long vectors
 stack period after period, and N = n(T-1). `fixed_effects="both"` appends level dummies for t = 2..T to X. They are
-ordinary regressors everywhere (in ψ, η, M* and g_i), N stays n(T-1), and their slopes are α_t - α_1.
+regressors in ψ, η, M* and g_i, and their slopes are α_t - α_1. They project each period off b = B3 1, by J_b, so the
+traces of (2.9) are taken with J_b and σ² is divided by `free` = (n-1)(T-1). Each unit's g_i gets 1/n of the difference.
 
 δ = (ρ, λ1, λ2, λ3) is in the order of `EFFECTS` and ψ = (β, σ², δ). An effect that is neither tested nor estimated is
 absent: it is zero, and its score and its column of g_i are dropped before anything is inverted.
@@ -54,6 +55,8 @@ class Panel:
         if fixed_effects == "both":
             X = np.concatenate([X, np.repeat(np.eye(T + 1)[:, None, 2:], n, axis=1)], axis=2)
         self.X, self.N, self.p = X, n * (T - 1), X.shape[2]
+        self.both = fixed_effects == "both"
+        self.free = (n - self.both) * (T - 1)
         dy = np.diff(self.y, axis=0)
         self.dy1, self.dY, self.dY_lag = dy[0], dy[1:].ravel(), dy[:-1].ravel()
         self.dX = np.diff(X[1:], axis=0).reshape(self.N, self.p)
@@ -94,7 +97,7 @@ class Point:
         self.slopes, self.du = slopes, target - panel.dX @ slopes
         self.dv = self.du.reshape(-1, panel.n) @ self.B3.T  # Δv = B3 Δu, a row a period; the paper prints B3^-1
         self.squares = self.du @ self.precision @ self.du
-        self.variance = self.squares / panel.N if variance is None else variance
+        self.variance = self.squares / panel.free if variance is None else variance
         self.multiplier = pull / self.variance
 
     @cached_property
@@ -126,12 +129,26 @@ class Point:
         return self.panel.toeplitz(bands.get), self.panel.toeplitz(lambda lag: bands.get(lag + 1))
 
     @cached_property
+    def J_b(self):
+        b = self.B3.sum(axis=1)
+        return np.eye(self.panel.n) - self.panel.both * np.outer(b, b) / (b @ b)
+
+    @cached_property
     def adjustments(self):
-        """The last terms of (2.9): tr(C^-1 D_{-1}), tr(C^-1 D W1), tr(C^-1 D_{-1} W2) and -(T-1) tr(G3)."""
+        return self.traces(self.B3_inv @ self.J_b @ self.B3)
+
+    def evenly(self):
+        """Each unit's part of what period effects add to the rows of σ² and δ in (2.9)."""
+        panel = self.panel
+        lost = (panel.N - panel.free) / (2 * self.variance)
+        return np.r_[np.zeros(panel.p), lost, self.adjustments - self.traces(np.eye(panel.n))] / panel.n
+
+    def traces(self, K):
+        """The last terms of (2.9) for K = I: tr(C^-1 D_{-1}), tr(C^-1 D W1), tr(C^-1 D_{-1} W2) and -(T-1) tr(G3)."""
         panel, (D_lag, D) = self.panel, self.D
         pairs = ((D_lag, np.eye(panel.n)), (D, panel.W1), (D_lag, panel.W2))
-        traces = [np.sum(np.kron(panel.C_inv, W).T * matrix) for matrix, W in pairs]
-        return np.array([*traces, -(panel.T - 1) * np.trace(self.G3)])
+        traces = [np.sum(np.kron(panel.C_inv, K @ W).T * matrix) for matrix, W in pairs]
+        return np.array([*traces, -(panel.T - 1) * np.trace(K @ self.B3_inv @ panel.W3)])
 
     @cached_property
     def score(self):
@@ -139,7 +156,7 @@ class Point:
         panel, weighted = self.panel, self.precision @ self.du / self.variance
         A3 = (panel.W3.T @ self.B3 + self.B3.T @ panel.W3) / 2
         error = self.du @ np.kron(panel.C_inv, A3) @ self.du / self.variance
-        for_variance = self.squares / (2 * self.variance**2) - panel.N / (2 * self.variance)
+        for_variance = self.squares / (2 * self.variance**2) - panel.free / (2 * self.variance)
         return np.r_[weighted @ panel.dX, for_variance, np.r_[weighted @ panel.lags, error] + self.adjustments]
 
     def representations(self):
@@ -188,7 +205,7 @@ def aqs_parts(point):
     for initial, mean, noise in point.representations():
         g.append(point.bilinear(left @ initial) + point.linear(left @ mean) + point.quadratic(left @ noise))
     g.append(point.quadratic(np.kron(panel.C_inv, point.G3 + point.G3.T) / (2 * variance)))
-    return point.score, np.column_stack(g)
+    return point.score, np.column_stack(g) + point.evenly()
 
 
 def saqs_parts(point):
@@ -202,7 +219,7 @@ def saqs_parts(point):
     M_star = point.precision - weighted @ solve(panel.dX.T @ weighted, weighted.T)  # footnote 5
     left = B3_inv.T @ M_star
     M_stars, C = left @ B3_inv, np.kron(panel.C, np.eye(panel.n))
-    phi = point.adjustments / panel.N  # φ1, φ2, φ3 and -φ4 of (4.1)
+    phi = point.adjustments / panel.free  # φ1, φ2, φ3 and -φ4 of (4.1)
     products = (D_lag, panel.bold(panel.W1) @ D, panel.bold(panel.W2) @ D_lag)
     outer, g, means = B3_inv @ left, [], []  # (B3'B3)^-1 M*
     for r, (initial, mean, noise) in enumerate(point.representations()):
@@ -225,6 +242,9 @@ def sandwich_parts(point):
         d_r  = v'h_r / s² - tr A_r
         g_ri = Σ_t v_it (h_r,it - v_it tr A_r / N) / s² - (tr A_r[ii] - tr A_r / n)
         V_rq = Σ_i g_ri g_qi + Σ_{i≠j} u_i u_j tr(A_r[ij] A_q[ji])
+
+    With period effects, N is (n-1)(T-1) and Ā_r is the T x T matrix (I ⊗ b)' A_r (I ⊗ b) / b'b. Then d_r and the
+    first tr A_r of g_ri have tr A_r - tr Ā_r, and V_rq loses tr(Ā_r Ā_q).
     """
     panel, B3, variance = point.panel, point.B3, point.variance
     T, n = panel.T, panel.n
@@ -243,9 +263,12 @@ def sandwich_parts(point):
     own = np.einsum("rtiti->ri", A)
     trace, squares = own.sum(axis=1, keepdims=True), np.sum(v * v, axis=0) / variance
     cross = np.sum(v * h, axis=1) / variance
-    g = cross - squares * trace / panel.N - (own - trace / n)
+    removed = np.einsum("rtisj,ji->rts", A, np.eye(n) - point.J_b)
+    mean = trace - np.einsum("rtt->r", removed)[:, None]
+    g = cross - squares * mean / panel.free - (own - trace / n)
     pairs = np.outer(squares, squares) / (T - 1) ** 2 * (1 - np.eye(n))
-    return cross.sum(axis=1) - trace[:, 0], g @ g.T + np.einsum("rtisj,qsjti->rq", A * pairs[:, None, :], A)
+    between = np.einsum("rtisj,qsjti->rq", A * pairs[:, None, :], A) - np.einsum("rts,qst->rq", removed, removed)
+    return cross.sum(axis=1) - mean[:, 0], g @ g.T + between
 
 
 def jacobian(function, at, directions):
@@ -263,7 +286,8 @@ def estimate(panel, basis, ties=None):
 
     The start maximises (2.4), with β and σ² concentrated, by BFGS from θ = 0, inside the interval about zero where B1
     and B3 are invertible. It is thus a local maximum. Newton's method then solves basis' S*_c(δ) = 0 from there, in
-    steps no longer than 0.1. Short steps and a fresh Jacobian matter: with W1 = W3 there can be several stable roots,
+    steps no longer than 0.1, which follow the score where Newton would go downhill. Short steps and a fresh Jacobian
+    matter: with W1 = W3 there can be several stable roots,
     and Powell's hybrid method can leave the nearest one behind. ArithmeticError means that Newton's method left that
     interval or did not converge. An explosive root is returned.
     """
@@ -290,7 +314,8 @@ def estimate(panel, basis, ties=None):
         if abs(value).max() < 1e-12:
             return Point(panel, basis @ theta, ties=ties), basis @ start
         slope = np.column_stack([(equations(theta + 1e-7 * e) - value) / 1e-7 for e in np.eye(len(theta))])
-        step = solve(slope, value)
+        peaked = np.linalg.eigvals(slope).real.max() < 0
+        step = solve(slope, value) if peaked else -value / np.linalg.norm(value)
         theta = theta - step * min(1, 0.1 / np.linalg.norm(step))
         if np.isinf(log_determinants(basis @ theta)):
             break

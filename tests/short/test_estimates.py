@@ -3,11 +3,14 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 
+import panelpipe as pp
 from panelpipe.engine import inverses
+from panelpipe.example import WEIGHTS
 from panelpipe.families.short import stability
 from panelpipe.families.short.tests import EXPLOSIVE, NO_ROOT, ONE_VARIANCE, RIVALLED
 from tests.oracles import short as oracle
@@ -51,6 +54,41 @@ def test_the_sandwich_has_the_right_mean_and_does_not_over_reject(effects, noise
     # Three standard errors each. With 100 units, heavy tails shorten the statistic's own upper tail but keep its mean.
     assert np.mean(outcome.log_p < np.log(0.05)) < 0.05 + 0.021
     assert outcome.statistic.mean() == pytest.approx(outcome.df[0], abs=3 * np.sqrt(2 * outcome.df[0] / 1000))
+
+
+@pytest.mark.parametrize(
+    ("binary", "effects", "T"), [(False, (0, 0, 0, 0), 59), (False, (0.5, 0, 0, 0), 16), (True, (0, 0.1, 0, 0), 16)]
+)
+def test_period_effects_leave_the_signed_root_centred_on_the_states(binary, effects, T):
+    """With traces over all n units, the three means are about -1.6, -0.8 and -0.7."""
+    links = pp.Weights.read(WEIGHTS).matrix
+    weights = sparse.csr_array(links if binary else sparse.diags_array(1 / links.sum(axis=1)) @ links)
+    estimated = [effect for effect, value in zip(EFFECTS, effects, strict=True) if value]
+    model = Data.simulate(weights, T, effects, count=200).model()
+    for outcome in run(model, ["spatial_error"], estimated, ["sandwich"] + ["aqs", "saqs"] * (T < 20)).outcomes:
+        assert outcome.signed_root.mean() == pytest.approx(0, abs=0.3), outcome.method
+
+
+def test_the_cigarette_panel_has_the_estimates_of_the_transformed_likelihood(shared_data):
+    data = pd.read_csv(shared_data / "cigar.csv").sort_values(["year", "state"])
+    links = pp.Weights.read(shared_data / "cigar.gal")
+    order = np.argsort(links.ids.astype(int))
+    weights = links.matrix.toarray()[np.ix_(order, order)]
+    for name in ("price", "ndi"):
+        data[name] = np.log(data[name] / data.cpi)
+        data[f"w_{name}"] = (data[name].to_numpy().reshape(-1, 46) @ weights.T / weights.sum(axis=1)).ravel()
+    results = pp.short_tests(
+        "log(sales) ~ price + ndi + w_price + w_ndi",
+        data,
+        links,
+        unit="state",
+        time="year",
+        method="sandwich",
+        tested="spatial_error",
+        estimated="time_lag,spatial_lag,spacetime_lag",
+    )
+    estimates = {p["name"]: p["estimate"] for p in results.to_dict()["fits"][0]["parameters"]}
+    assert (estimates["spatial_lag"], estimates["spacetime_lag"]) == pytest.approx((0.073, -0.015), abs=0.01)
 
 
 def test_a_missing_root_withholds_its_replication_only():

@@ -5,11 +5,11 @@ They are the gradient of one function, with τ(m) = tr(J S^m):
     Σ_{m=1..T-1} τ(m) tr(𝓑^m) / m - (T - 1) log|B1| - (T - 1) log|B3|
 
 So the M-estimator is a stationary point of the quasi likelihood (2.4) with that sum taken off, and the right root is a
-peak of it.
+peak of it. Period effects take a share of every trace, which `period_share` has.
 """
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Protocol, Self
 
 import numpy as np
 from numpy.polynomial.polynomial import polyval
@@ -39,7 +39,7 @@ class Expansion:
 
 
 @dataclass(frozen=True)
-class _Rule:
+class Rule:
     """tr f(W1, W2) as a weighted sum of f over pairs of nodes.
 
     It is exact for one matrix whose spectrum is used. Otherwise a stencil about zero supplies the traces of the
@@ -74,13 +74,26 @@ class _Rule:
         errors = None if weights.errors is None else np.pad(weights.errors, ((0, 0), (0, len(added))))
         return cls(np.hstack([nodes, stencil]), Estimate(np.concatenate([weights.value, added]), errors), bounds)
 
-    def expand(self, lags: Array, time_traces: Array, weights: Array) -> Expansion:
-        """In (ρ, λ1, λ2). The weights may have a first axis of draws, which the result then has too."""
+    def by_delay(self, lags: Array, count: int) -> Array:
+        """(replication, effect, delay): the trace of the M_rj that the three lags have at each delay."""
+        inverse, transition, sides = self._at(lags)
+        powers = transition[:, None] ** np.arange(count)[:, None] * inverse[:, None]
+        traces = np.zeros((len(lags), 4, count))
+        for effect, delay in enumerate(DELAYS[:ERROR]):
+            traces[:, effect, delay:] = (powers[:, : count - delay] @ (sides[effect] * self.weights.value)).real
+        return traces
+
+    def _at(self, lags: Array) -> tuple[Array, Array, Array]:
+        """B1⁻¹, 𝓑 and the three L_r, at the nodes."""
         first, second = self.nodes
         inverse = 1 / (1 - lags[:, LAG, None] * first)
         transition = (lags[:, :1] + lags[:, SPACETIME, None] * second) * inverse
+        return inverse, transition, np.stack([np.ones_like(first), first, second])
+
+    def expand(self, lags: Array, time_traces: Array, weights: Array) -> Expansion:
+        """In (ρ, λ1, λ2). The weights may have a first axis of draws, which the result then has too."""
+        inverse, transition, sides = self._at(lags)
         traces, counts = np.pad(time_traces, (0, 2)), np.arange(1, len(time_traces) + 1)
-        sides = np.stack([np.ones_like(first), first, second])
 
         def series(coefficients: Array) -> Array:
             return np.asarray(polyval(transition, np.trim_zeros(coefficients, "b") if coefficients.any() else [0.0]))
@@ -101,7 +114,7 @@ class _Rule:
 
 @dataclass(frozen=True)
 class Correction:
-    """What the nodes miss when W1 and W2 differ, as a quadratic about the effects at which probes measured it."""
+    """What the nodes miss, as a quadratic about the effects at which it was measured."""
 
     centre: Array
     gradient: Array
@@ -117,28 +130,35 @@ class Correction:
 
     def at(self, effects: Array, chosen: Array | slice) -> Expansion:
         gap, gradient, hessian = effects - self.centre[chosen], self.gradient[chosen], self.hessian[chosen]
-        change = (hessian @ gap[..., None])[..., 0]
+        change = ((hessian + hessian.mT) @ gap[..., None])[..., 0] / 2  # only a symmetric slope has a height to climb
         return Expansion(((gradient + change / 2) * gap).sum(axis=-1), gradient + change, hessian)
+
+
+class Addition(Protocol):
+    def at(self, effects: Array, chosen: Array | slice) -> Expansion: ...
 
 
 @dataclass(frozen=True)
 class Adjustment:
     time_traces: Array
-    lags: _Rule
-    error: _Rule
+    lags: Rule
+    error: Rule
     correction: Correction | None = None
+    """For W1 and W2 that differ."""
+    share: Addition | None = None
+    """What period effects add, which is negative."""
 
     @classmethod
     def of(cls, sample: Sample, inverses: Inverses, null: Null) -> Self:
         matrices = sample.matrices
         expanded = next((matrices[effect] for effect in (LAG, SPACETIME) if null.moving[effect]), None)
-        lags = _Rule.of(inverses, (matrices[LAG], matrices[SPACETIME]), expanded)
-        error = _Rule.of(inverses, (matrices[ERROR],) * 2, matrices[ERROR] if null.moving[ERROR] else None)
+        lags = Rule.of(inverses, (matrices[LAG], matrices[SPACETIME]), expanded)
+        error = Rule.of(inverses, (matrices[ERROR],) * 2, matrices[ERROR] if null.moving[ERROR] else None)
         return cls(sample.periods.traces, lags, error)
 
     def conditional(self) -> Self:
         """The log-determinants alone, which give the conditional quasi likelihood (2.4)."""
-        return replace(self, time_traces=self.time_traces[:1], correction=None)
+        return replace(self, time_traces=self.time_traces[:1], correction=None, share=None)
 
     def allows(self, effects: Array) -> Array:
         """Whether B1 and B3 are invertible all the way from zero."""
@@ -146,8 +166,13 @@ class Adjustment:
         return np.asarray(((lower < effects[:, [LAG, ERROR]]) & (effects[:, [LAG, ERROR]] < upper)).all(axis=1))
 
     def at(self, effects: Array, chosen: Array | slice = slice(None)) -> Expansion:
-        found = self._by_nodes(effects, self.lags.weights.value, self.error.weights.value)
-        return found if self.correction is None else found + self.correction.at(effects, chosen)
+        total = self.by_nodes(effects)
+        for addition in filter(None, (self.correction, self.share)):
+            total += addition.at(effects, chosen)
+        return total
+
+    def by_nodes(self, effects: Array) -> Expansion:
+        return self._weighted(effects, self.lags.weights.value, self.error.weights.value)
 
     def errors(self, effects: Array) -> Expansion | None:
         """Draws of the error in `at`, along a new first axis. None when it is exact."""
@@ -156,11 +181,11 @@ class Adjustment:
         if not (lags.any() or error.any() or probed):
             return None
         if self.correction is None:
-            return self._by_nodes(effects, lags, error)
+            return self._weighted(effects, lags, error)
         measured = Expansion(np.zeros(1), self.correction.gradient_errors, self.correction.hessian_errors)
-        return self._by_nodes(effects, 0 * lags, error) + measured
+        return self._weighted(effects, 0 * lags, error) + measured
 
-    def _by_nodes(self, effects: Array, lag_weights: Array, error_weights: Array) -> Expansion:
+    def _weighted(self, effects: Array, lag_weights: Array, error_weights: Array) -> Expansion:
         # The spatial error's term is that of a spatial lag without dynamics.
         swap = np.eye(4)[[0, ERROR, SPACETIME, LAG]]
         error = self.error.expand(effects @ swap * np.eye(4)[LAG], self.time_traces[:1], error_weights)

@@ -69,6 +69,10 @@ class Periods:
     def contrasts(self, values: Array) -> Array:
         return np.asarray(self.whitening @ np.diff(values, axis=-2))
 
+    def levels(self, contrasts: Array) -> Array:
+        """The demeaned series that has these contrasts."""
+        return np.asarray(self.contrasts(np.eye(self.count)).T @ contrasts)
+
 
 @dataclass(frozen=True)
 class Terms:

@@ -9,9 +9,10 @@ from panelpipe.data.arrays import Array
 from panelpipe.engine.inverses import Inverses
 from panelpipe.engine.structure import structure
 from panelpipe.families.short import probed
-from panelpipe.families.short.adjustment import Adjustment, Correction, Expansion
+from panelpipe.families.short.adjustment import Adjustment, Correction, Expansion, Rule
 from panelpipe.families.short.effects import ERROR, LAG, SPACETIME
 from panelpipe.families.short.nulls import Null
+from panelpipe.families.short.period_share import ClosedShare, solved_share
 from panelpipe.families.short.regression import Regression
 from panelpipe.families.short.sample import Sample
 
@@ -26,7 +27,7 @@ FLAT = 1e-9
 RIVAL_GAP = 3.0
 """In log-likelihood: about what a test at 5% with two degrees of freedom cannot tell apart."""
 MOST_STEPS = 100
-MOST_ROUNDS = 12
+MOST_ROUNDS = 30
 SETTLED = {True: 1e-7, False: 1e-4}
 """The move after which the traces are not probed again, by whether probes are exact."""
 
@@ -42,24 +43,37 @@ class Root:
     adjustment: Expansion
     errors: Expansion | None
     """Draws of the error in the adjustment."""
+    rule: Rule
+    """The nodes of the three lags' traces."""
+    period_share: Array
+    """(replication, effect, delay): what period effects take from the trace of each matrix."""
 
     @classmethod
     def of(cls, sample: Sample, inverses: Inverses, null: Null) -> Self:
         adjustment, count = Adjustment.of(sample, inverses, null), len(sample.factor)
         effects, found = np.zeros((count, 4)), np.ones(count, dtype=bool)
         rivalled = ~found
+        closed = ClosedShare.of(sample, null) if sample.period_effects else None
+        adjustment = replace(adjustment, share=closed)
+        by_solves = sample.period_effects and closed is None
         if null.moving.any():
             search = _Search.of(sample, null)
             start, rivalled = search.start(adjustment.conditional())
             effects, found, _ = search.climb(adjustment, start, np.arange(count))
             if sample.matrices[LAG] is not sample.matrices[SPACETIME] and null.moving[[LAG, SPACETIME]].any():
+                adjustment = replace(adjustment, correction=Correction.none(count))
+            if by_solves:
+                adjustment = replace(adjustment, share=Correction.none(count))
+            if adjustment.correction or by_solves:
                 # Where the nodes alone give no root, the true traces still may.
-                adjustment, effects, found = search.corrected(
-                    inverses, adjustment, np.where(found[:, None], effects, start)
-                )
+                effects, found = search.corrected(inverses, adjustment, np.where(found[:, None], effects, start))
             effects = np.where(found[:, None], effects, 0.0)
         regression = Regression.at(sample, null, effects)
-        return cls(null, found, rivalled & found, regression, adjustment.at(effects), adjustment.errors(effects))
+        share = np.zeros((count, 4, sample.periods.count))
+        if sample.period_effects:
+            share = closed.by_delay(effects) if closed else solved_share(sample, inverses, effects)[0]
+        traces, errors = adjustment.at(effects), adjustment.errors(effects)
+        return cls(null, found, rivalled & found, regression, traces, errors, adjustment.lags, share)
 
     @property
     def effects(self) -> Array:
@@ -145,30 +159,39 @@ class _Search:
             caution[active] = np.where(better, np.minimum(2 * caution[active], 1.0), caution[active] / 2)
         return effects, found, height
 
-    def corrected(self, inverses: Inverses, nodes: Adjustment, effects: Array) -> tuple[Adjustment, Array, Array]:
-        """When W1 and W2 differ: probe the true traces at the root, correct the nodes by them, and climb again."""
-        sample, correction = self.sample, Correction.none(len(effects))
-        adjustment, lags = replace(nodes, correction=correction), np.arange(4) != ERROR
+    def corrected(self, inverses: Inverses, adjustment: Adjustment, effects: Array) -> tuple[Array, Array]:
+        """Measure at the root what the nodes miss, put that into the adjustment's corrections, and climb again."""
         active, found = np.arange(len(effects)), np.zeros(len(effects), dtype=bool)
         for _ in range(MOST_ROUNDS):
-            lazy = [probed.lag_derivatives(sample, inverses, point) for point in effects[active]]
-            measured = sample.engine.compute(*lazy, label="Traces")
-            rows = np.array([estimate.value for estimate in measured])
-            errors = np.stack([estimate.perturbed() for estimate in measured], axis=1) - rows
-            expected = nodes.at(effects[active])
-            correction.centre[active] = effects[active]
-            correction.gradient[active] = rows[:, 4] - expected.gradient * lags
-            correction.hessian[active] = rows[:, :4] - expected.hessian * np.outer(lags, lags)
-            correction.gradient_errors[:, active] = errors[:, :, 4]
-            correction.hessian_errors[:, active] = errors[:, :, :4]
-
-            effects[active], found[active], _ = self.climb(adjustment, effects[active], active)
-            moved = self._distance(effects[active], correction.centre[active])
-            active = active[found[active] & (moved > SETTLED[measured[0].errors is None])]
+            before, exact = effects[active], True
+            if adjustment.correction:
+                exact = self._probe(inverses, adjustment, adjustment.correction, before, active)
+            if isinstance(share := adjustment.share, Correction):
+                means, derivatives = solved_share(self.sample, inverses, before)
+                share.centre[active], share.hessian[active] = before, -derivatives
+                share.gradient[active] = -means @ adjustment.time_traces
+            effects[active], found[active], _ = self.climb(adjustment, before, active)
+            active = active[found[active] & (self._distance(effects[active], before) > SETTLED[exact])]
             if not len(active):
                 break
         found[active] = False
-        return adjustment, effects, found
+        return effects, found
+
+    def _probe(
+        self, inverses: Inverses, nodes: Adjustment, correction: Correction, effects: Array, active: Array
+    ) -> bool:
+        """Set the correction from the true traces of W1 and W2 that differ. Says whether the probes were exact."""
+        lazy = [probed.lag_derivatives(self.sample, inverses, point) for point in effects]
+        measured, lags = self.sample.engine.compute(*lazy, label="Traces"), np.arange(4) != ERROR
+        rows = np.array([estimate.value for estimate in measured])
+        errors = np.stack([estimate.perturbed() for estimate in measured], axis=1) - rows
+        expected = nodes.by_nodes(effects)
+        correction.centre[active] = effects
+        correction.gradient[active] = rows[:, 4] - expected.gradient * lags
+        correction.hessian[active] = rows[:, :4] - expected.hessian * np.outer(lags, lags)
+        correction.gradient_errors[:, active] = errors[:, :, 4]
+        correction.hessian_errors[:, active] = errors[:, :, :4]
+        return measured[0].errors is None
 
     def _likelihood(self, adjustment: Adjustment, effects: Array, chosen: Array) -> tuple[Array, Array, Array]:
         """Per observation: its value, its gradient and minus its Hessian along the basis. NaN where it has none."""
@@ -179,6 +202,7 @@ class _Search:
             height = -np.log(fit.variance) / 2 - traces.value / n_free
         slope = (fit.score - traces.gradient) @ self.basis / n_free
         curvature = self.basis.T @ (fit.jacobian + traces.hessian) @ self.basis / n_free
+        curvature = (curvature + curvature.mT) / 2
         return np.where(allowed & np.isfinite(curvature.sum(axis=(1, 2))), height, np.nan), slope, curvature
 
     def _distance(self, first: Array, second: Array) -> Array:

@@ -88,8 +88,12 @@ class Sample:
 
     @property
     def n_free(self) -> int:
-        """N = n(T - 1)"""
-        return self.n_units * (self.periods.count - 1)
+        """N = n(T - 1), with a unit fewer when there are period effects."""
+        return (self.n_units - self.period_effects) * (self.periods.count - 1)
+
+    @property
+    def period_effects(self) -> bool:
+        return self.n_dummies > 0
 
     @property
     def periods(self) -> Periods:

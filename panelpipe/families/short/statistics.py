@@ -20,10 +20,8 @@ TESTED, NUISANCE = "tested", "nuisance"
 
 def sandwich_test(sample: Sample, root: Root, sums: Sums, tested: Array, nuisance: Array) -> tuple[ScoreTest, Array]:
     """The test and its approximation error. `tested` and `nuisance` are (effect, direction)."""
-    names, axes = (TESTED,) * tested.shape[1] + (NUISANCE,) * nuisance.shape[1], np.hstack([tested, nuisance])
-    variance = axes.T @ sums.variance[:, -4:, -4:] @ axes
-    onto_range = _range_projector(variance) @ axes.T
-    scores = Scores(names, root.score @ axes, onto_range @ root.jacobian @ axes, variance)
+    axes = np.hstack([tested, nuisance])
+    scores, onto_range = _along(root, sums, tested, nuisance)
     if root.errors is None and sums.errors is None:
         return _tested(sample, scores, None)
     perturbed = replace(scores, score=np.broadcast_to(scores.score, (N_ERRORS, *scores.score.shape)))
@@ -33,6 +31,20 @@ def sandwich_test(sample: Sample, root: Root, sums: Sums, tested: Array, nuisanc
     if sums.errors is not None:
         perturbed = replace(perturbed, variance=scores.variance + axes.T @ sums.errors[..., -4:, -4:] @ axes)
     return _tested(sample, scores, perturbed)
+
+
+def drift_test(sample: Sample, root: Root, sums: Sums, tested: Array, nuisance: Array) -> ScoreTest:
+    """The test of the scores' drift in place of the scores."""
+    scores = replace(_along(root, sums, tested, nuisance)[0], score=sums.drift @ np.hstack([tested, nuisance])[None])
+    return _tested(sample, scores, None)[0]
+
+
+def _along(root: Root, sums: Sums, tested: Array, nuisance: Array) -> tuple[Scores, Array]:
+    """The scores in some directions, and what takes a Jacobian's rows there."""
+    names, axes = (TESTED,) * tested.shape[1] + (NUISANCE,) * nuisance.shape[1], np.hstack([tested, nuisance])
+    variance = axes.T @ sums.variance[:, -4:, -4:] @ axes
+    onto_range = _range_projector(variance) @ axes.T
+    return Scores(names, root.score @ axes, onto_range @ root.jacobian @ axes, variance), onto_range
 
 
 def printed_test(sample: Sample, root: Root, sums: Sums, tested: Array) -> tuple[ScoreTest, Array]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from panelpipe.engine.inverses import MODES, Inverses
 from panelpipe.errors import InputError
+from panelpipe.families.cautions import large_effects, unequal_periods
 from panelpipe.families.model import Model
 from panelpipe.families.precision import refined
 from panelpipe.families.residuals import sandwich_caveats, sandwich_first
@@ -21,6 +22,7 @@ from panelpipe.families.short.stability import explosive
 from panelpipe.families.short.variances import Sums, variances
 from panelpipe.inference.hypotheses import Hypothesis
 from panelpipe.inference.outcomes import Evaluation, Outcome, Remark
+from panelpipe.inference.score import ScoreTest
 
 FIXED_EFFECTS = ("both", "unit")
 MOST_PERIODS = 60
@@ -167,12 +169,23 @@ class _Job:
 
     def _test(self, root: Root, sums: Sums, hypothesis: Hypothesis, method: str, label: str) -> Outcome:
         tested = self.linear.directions if self.linear else axes(hypothesis.tested)
+        nuisance = np.hstack([self.null.basis, axes(hypothesis.adjusted_for)])
         if method == "sandwich":
-            nuisance = np.hstack([self.null.basis, axes(hypothesis.adjusted_for)])
             test, error = statistics.sandwich_test(self.sample, root, sums, tested, nuisance)
         elif self.linear:
             test, error = statistics.whole_test(self.sample, root, sums, tested.shape[1])
         else:
             test, error = statistics.printed_test(self.sample, root, sums, tested)
         outcome = replace(Outcome.of(hypothesis, method, label, test), approximation_error=error)
-        return outcome.remarking(*self._caveats(hypothesis, method))
+        outcome = outcome.remarking(*self._caveats(hypothesis, method))
+        if sums.drift is None:
+            return outcome
+
+        def other_test(tested: Sequence[str], adjusted_for: Sequence[str]) -> ScoreTest:
+            nuisance = np.hstack([self.null.basis, axes(adjusted_for)])
+            return statistics.sandwich_test(self.sample, root, sums, axes(tested), nuisance)[0]
+
+        drifted = statistics.drift_test(self.sample, root, sums, tested, nuisance)
+        return outcome.remarking(
+            *unequal_periods(test, drifted), *large_effects(hypothesis, other_test, self.sample.n_free)
+        )

@@ -5,7 +5,7 @@ statistic. `saqs` has the effects only.
 """
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,10 +14,12 @@ from panelpipe.data.chunks import blocks
 from panelpipe.engine.graph import Lazy
 from panelpipe.engine.inverses import Inverses
 from panelpipe.engine.probes import Estimate
+from panelpipe.families.cautions import drift_sums, period_drift, period_loadings
 from panelpipe.families.short.by_modes import ByModes
 from panelpipe.families.short.by_solves import BySolves
 from panelpipe.families.short.by_tiles import ByTiles
 from panelpipe.families.short.credits import Credits, id_ranks, low_rank_moves
+from panelpipe.families.short.effects import Periods
 from panelpipe.families.short.estimator import Root
 from panelpipe.families.short.sample import Sample
 from panelpipe.families.short.units import Units
@@ -33,6 +35,8 @@ class Sums:
     variance: Array
     errors: Array | None = None
     """Draws of the error in the variance."""
+    drift: Array | None = None
+    """For a single sample: the mean that unequal variances between periods give the effects' scores."""
 
 
 def variances(sample: Sample, inverses: Inverses, root: Root, methods: Collection[str]) -> dict[str, Sums]:
@@ -40,21 +44,43 @@ def variances(sample: Sample, inverses: Inverses, root: Root, methods: Collectio
     route = ByTiles if not root.null.is_spatial else ByModes if ByModes.serves(sample, inverses) else BySolves
     pairs, units = route(sample, inverses, root.effects), Units.read(sample, root, "saqs" in methods)
     lazy: dict[str, Lazy] = {}
+    shift, periods = _period_shift(sample, root), sample.periods
     if "sandwich" in methods:
         between, own = pairs.between_units(units)
-        total = graph.total([graph.task(_centred, *block) for block in zip(units.scores, own, strict=True)])
-        lazy["sandwich"] = graph.task(_with_pairs, total, between)
+        total = graph.total([graph.task(_centred, shift, *block) for block in zip(units.scores, own, strict=True)])
+        removed = root.period_share @ periods.paired_traces @ root.period_share.mT
+        lazy["sandwich"] = graph.task(_with_pairs, total, between, removed)
     if {"aqs", "saqs"} & set(methods):
         ranks = graph.task(id_ranks, engine.panel.read_unit_ids)
         credits = pairs.credits(units, ranks, standardised="saqs" in methods and sample.n_slopes > 0)
         if "aqs" in methods:
-            lazy["aqs"] = graph.total([graph.task(_adjusted, *b) for b in zip(units.scores, credits, strict=True)])
+            by_unit = zip(units.scores, credits, strict=True)
+            lazy["aqs"] = graph.total([graph.task(_adjusted, shift, *block) for block in by_unit])
         if "saqs" in methods:
             moves = _low_rank_moves(sample, inverses, units, credits, ranks)
             by_block = zip(units.scores, credits, units.offsets, moves, strict=True)
             lazy["saqs"] = graph.total([graph.task(_standardised, *block) for block in by_block])
-    found = dict(zip(lazy, engine.compute(*lazy.values(), label="Variances"), strict=True))
-    return {method: Sums(*parts) for method, parts in found.items()}
+    by_period = None
+    if not sample.shape:
+        loadings = period_loadings(root.rule.by_delay(root.effects, periods.count)[0], periods.count)
+        by_period = graph.total([graph.task(_drift_sums, periods, loadings, block) for block in units.residual])
+    by_period, *found = engine.compute(by_period, *lazy.values(), label="Variances")
+    drift = None if by_period is None else period_drift(by_period, sample.n_units)
+    return {method: replace(Sums(*parts), drift=drift) for method, parts in zip(lazy, found, strict=True)}
+
+
+def _period_shift(sample: Sample, root: Root) -> Array:
+    """(replication, score, 1): each unit's even part of what period effects take from the scores' means."""
+    shift = np.zeros((len(root.effects), sample.n_slopes + 5, 1))
+    if sample.period_effects:
+        lost = sample.periods.count - 1
+        shift[:, -5] = lost
+        shift[:, -4:, 0] = root.period_share @ sample.periods.traces - lost * root.adjustment.gradient / sample.n_free
+    return shift / sample.n_units
+
+
+def _drift_sums(periods: Periods, loadings: Array, residual: Array) -> Array:
+    return drift_sums(loadings, periods.levels(residual[0]))
 
 
 def _low_rank_moves(sample: Sample, inverses: Inverses, units: Units, credits: list[Lazy], ranks: Lazy) -> list[Lazy]:
@@ -75,20 +101,24 @@ def _sums(contributions: Array) -> tuple[Array, Array]:
     return contributions.sum(axis=-1), contributions @ contributions.mT
 
 
-def _centred(scores: Array, own: Array) -> tuple[Array, Array]:
-    return _sums(np.concatenate([scores[:, :-4], scores[:, -4:] - own], axis=1))
+def _centred(shift: Array, scores: Array, own: Array) -> tuple[Array, Array]:
+    return _sums(np.concatenate([scores[:, :-4], scores[:, -4:] - own], axis=1) + shift)
 
 
-def _with_pairs(sums: tuple[Array, Array], between: Estimate) -> tuple[Array, Array, Array | None]:
+def _with_pairs(sums: tuple[Array, Array], between: Estimate, removed: Array) -> tuple[Array, Array, Array | None]:
     def padded(matrix: Array) -> Array:
         return np.pad(matrix, [(0, 0)] * (matrix.ndim - 2) + [(sums[1].shape[-1] - 4, 0)] * 2)
 
-    return sums[0], sums[1] + padded(between.value), None if between.errors is None else padded(between.errors)
+    return (
+        sums[0],
+        sums[1] + padded(between.value - removed),
+        None if between.errors is None else padded(between.errors),
+    )
 
 
-def _adjusted(scores: Array, credits: Credits) -> tuple[Array, Array]:
+def _adjusted(shift: Array, scores: Array, credits: Credits) -> tuple[Array, Array]:
     """(3.10)"""
-    return _centred(scores, -credits.moved)
+    return _centred(shift, scores, -credits.moved)
 
 
 def _standardised(scores: Array, credits: Credits, offsets: Array, moves: Array) -> tuple[Array, Array]:
