@@ -12,7 +12,10 @@ from panelpipe.data import expressions
 from panelpipe.data.arrays import Array, MemoryGrid
 from panelpipe.data.design import INTERCEPT, Column
 from panelpipe.data.panel import Matrix, Panel, Variable
+from panelpipe.engine.graph import Graph
+from panelpipe.engine.group_projector import Projector
 from panelpipe.families.model import Model
+from panelpipe.families.network.projection import GroupProjection
 from panelpipe.inference.least_squares import independent, regress
 from panelpipe.simulation.streams import Streams, digest
 
@@ -44,6 +47,7 @@ class Resampler:
     @classmethod
     def of(cls, scheme: Scheme, source: Model) -> Self:
         model = Model.with_design(source.design, _in_memory(source.panel))
+        model.engine.graph = Graph(eager=True)
         panel, design, kept = model.panel, model.design, slice(scheme.first_period, None)
         values, weights = partial(_values, panel), panel.matrix("lag").rows.read()
         with_intercept = design.intercept and scheme.fixed_effects == "none"
@@ -51,7 +55,7 @@ class Resampler:
         columns += [(weights @ values(column).T).T for column in model.columns_of(scheme.contextual)]
         fitted = values(design.response).copy()
 
-        project, n_free, n_lost = _projection(scheme, panel)
+        project, n_free, n_lost = _projection(scheme, model)
         residuals = project(fitted[kept])
         if columns:
             regressors = np.stack([project(column[kept]).ravel() for column in columns], axis=1)
@@ -88,13 +92,12 @@ def _values(panel: Panel, column: Column) -> Array:
     return np.broadcast_to(values, (panel.n_periods, panel.n_units))
 
 
-def _projection(scheme: Scheme, panel: Panel) -> tuple[Callable[[Array], Array], int, int]:
+def _projection(scheme: Scheme, model: Model) -> tuple[Callable[[Array], Array], int, int]:
     """What removes the fixed effects; the dimension of the redrawn errors; and how much of that the effects take."""
-    n_periods, n_units = panel.n_periods - scheme.first_period, panel.n_units
+    n_periods, n_units = model.panel.n_periods - scheme.first_period, model.panel.n_units
     if scheme.fixed_effects == "group":
-        groups = _groups(panel)
-        sizes = np.bincount(groups)
-        return lambda values: values - (np.bincount(groups, values[0]) / sizes)[groups], n_units, len(sizes)
+        groups = GroupProjection.of(model)
+        return partial(_within_groups, groups.projector), groups.n_informative, groups.n_informative - groups.size
     by_unit, by_period = (scheme.fixed_effects in (kind, "both") for kind in ("unit", "time"))
     copies = n_periods - by_unit  # one sign for a unit keeps its residuals' mean at zero
     return partial(_demeaned, [0] * by_unit + [1] * by_period), copies * n_units, copies * by_period
@@ -106,10 +109,5 @@ def _demeaned(axes: Sequence[int], values: Array) -> Array:
     return np.array(values)
 
 
-def _groups(panel: Panel) -> Array:
-    if column := panel.provenance.get("group"):
-        return np.unique(panel.variables[column].values.read()[0], return_inverse=True)[1]
-    from scipy.sparse.csgraph import connected_components
-
-    links = abs(panel.matrix("lag").rows.read()) + abs(panel.matrix("error").rows.read())
-    return np.asarray(connected_components(links, connection="weak")[1])
+def _within_groups(projector: Projector, values: Array) -> Array:
+    return np.concatenate(projector.apply([values[:, units] for units in projector.engine.unit_blocks]), axis=-1)

@@ -7,6 +7,7 @@ from panelpipe.families.model import Model
 from panelpipe.loading.load import load_panel
 from panelpipe.simulation import bootstrap
 from panelpipe.simulation.resampling import Resampler, Scheme
+from tests.diagnosis.samples import rings, sample
 
 FORMULA = "y ~ x1 + x2"
 
@@ -108,3 +109,17 @@ def test_the_seed_matters_and_the_workers_do_not(made, two_workers):
 def test_bad_options_are_refused(made, options):
     with pytest.raises(pp.InputError, match="whole number"):
         pp.cross_section_tests(FORMULA, made(units=16), **options)
+
+
+def test_a_network_is_resampled_without_the_level_of_members_who_name_nobody():
+    """The tests project that level away. A random sign would turn it into noise that they do see."""
+    links = rings(20).tolil()
+    links[::4] = 0
+    data, links = sample(links.tocsr()), links.tocsr()
+    shifted = data.assign(y=data.y + 10 * (links.sum(axis=1) > 0))
+    options = {"tested": "spatial_error", "method": "gmm", "bootstrap": 199}
+    models = (Model.of(parse_formula("y ~ x"), load_panel(d, links, ("y", "x"), {})) for d in (data, shifted))
+    plain, moved = (Resampler.of(Scheme("by unit", 0, "group", ()), model).residuals for model in models)
+    assert np.allclose(plain, moved)
+    row = pp.network_tests("y ~ x", shifted, links, **options).to_frame().iloc[0]
+    assert row.bootstrap_p_value == pytest.approx(row.p_value, abs=0.15)
