@@ -10,6 +10,7 @@ from panelpipe.errors import InputError, suggest
 from panelpipe.families.exhibits import exhibits_of
 from panelpipe.families.innovations import Baseline
 from panelpipe.families.model import Model
+from panelpipe.families.own_lags import lagged_level_remarks
 from panelpipe.families.registry import evaluator
 from panelpipe.families.selection import Names, Selection, split_names
 from panelpipe.inference.outcomes import Evaluation
@@ -159,7 +160,7 @@ def results_on(
 ) -> Results:
     """Test a panel that is already loaded. `exhibits` adds what an HTML report plots."""
     model = Model.of(formula, panel)
-    evaluation = evaluator(family)(model, selection, **settings)
+    evaluation = evaluator(family)(model, selection, **settings).remarking(*lagged_level_remarks(model))
     heading = {"family": family, "formula": formula.text, "n_units": panel.n_units, "n_periods": panel.n_periods}
     record = record_of(evaluation, heading, [*panel.notes, *_unused(panel, family, selection, evaluation)])
     record["provenance"] = {"panelpipe": __version__, **panel.provenance}

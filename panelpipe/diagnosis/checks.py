@@ -1,11 +1,11 @@
 """What a search cannot see for itself: a time lag in a static one, other periods, and whether units differ at all."""
 
-from panelpipe.diagnosis.doubts import STRICT_LEVEL
 from panelpipe.diagnosis.evidence import Evidence, without
 from panelpipe.diagnosis.route import pooled_route, short_route, time_route
 from panelpipe.diagnosis.search import LEVEL, rejects
 from panelpipe.diagnosis.sizes import Size
 from panelpipe.diagnosis.verdict import Verdict
+from panelpipe.families.cautions import STRICT_LEVEL
 from panelpipe.families.model import Model
 from panelpipe.inference.display import p_in_words
 from panelpipe.inference.hypotheses import RANDOM_EFFECTS, SPACETIME_LAG, SPATIAL_LAG, TIME_LAG, Hypothesis
@@ -69,6 +69,11 @@ def check_unit_effects(verdict: Verdict, model: Model) -> None:
         return
     if rejects(row) and row["signed_root"] > 0:
         finding = "Units differ in level, so keep unit effects; the test does not say whether fixed or random"
+    elif rejects(row):
+        finding = (
+            "In a pooled fit a unit's residuals are negatively correlated over time. Differences in level cannot cause "
+            "that, but shocks to all units at once or a differenced outcome can, and they hide such differences"
+        )
     else:
         finding = "A pooled fit shows no differences in level between units, though period effects can hide them"
     verdict.remarks.append(f"{finding} ({row['label']}, {p_in_words(row)}).")

@@ -18,6 +18,7 @@ from panelpipe.diagnosis.verdict import Verdict
 from panelpipe.families.exhibits import exhibits_of
 from panelpipe.families.innovations import innovations
 from panelpipe.families.model import Model
+from panelpipe.families.own_lags import lagged_level_remarks
 from panelpipe.families.selection import Names, split_names
 from panelpipe.inference.hypotheses import CONTEXTUAL, SPACETIME_LAG, TIME_LAG, Hypothesis
 from panelpipe.inference.results import SCHEMA, Results
@@ -56,6 +57,10 @@ def diagnose_panel(panel: Panel, formula: Formula, *, contextual: Names = None, 
     if panel.n_periods > 1 and not {TIME_LAG, SPACETIME_LAG} & set(verdict.effects):
         check_unit_effects(verdict, route.model)
 
+    if lagged := [remark.text for remark in lagged_level_remarks(model)]:
+        verdict.doubts[:0] = lagged
+        for row in verdict.tests():
+            row["note"] = " ".join(filter(None, [*lagged, row["note"]]))
     settings = {name: list(value) if isinstance(value, tuple) else value for name, value in route.settings.items()}
     record = {
         "schema": SCHEMA,

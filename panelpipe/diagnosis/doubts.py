@@ -1,14 +1,13 @@
 """The reasons, if there are any, not to rely on the model that a search has chosen."""
 
-import math
 from dataclasses import dataclass
-
-import numpy as np
 
 from panelpipe.diagnosis.evidence import Row, without
 from panelpipe.diagnosis.search import LEVEL, Search, models_among, rejects
 from panelpipe.diagnosis.sizes import Size
 from panelpipe.diagnosis.variances import Variances
+from panelpipe.families import cautions
+from panelpipe.families.cautions import STRICT_LEVEL
 from panelpipe.inference.display import model_in_words, p_in_words
 from panelpipe.inference.hypotheses import (
     CONTEXTUAL,
@@ -19,13 +18,8 @@ from panelpipe.inference.hypotheses import (
     WORDS,
     effects_in_words,
 )
-from panelpipe.inference.tails import ChiSquare
 from panelpipe.weights.links import counted
 
-STRICT_LEVEL = 0.01
-"""A verdict is clear only if every rival is rejected at this level too."""
-DRIFT_MARGIN = 2.0
-"""The drifts are first-order terms, and adjusting for a nuisance effect can magnify them."""
 _SPATIAL = (SPATIAL_LAG, SPATIAL_ERROR, SPACETIME_LAG)
 
 
@@ -38,6 +32,7 @@ class Doubts:
     def all(self) -> list[str]:
         kinds = (
             self._untested,
+            self._contradicted,
             self._about_rivals,
             self._about_larger_rivals,
             self._about_omissions,
@@ -53,8 +48,7 @@ class Doubts:
         if TIME_LAG in (*row["tested"], *row["estimated"], *row["adjusted_for"]):
             drift += self.variances.time_drift
         inflation = 1.0 if row["method"] == "sandwich" else self.variances.inflation
-        statistic = max(math.sqrt(row["statistic"]) - DRIFT_MARGIN * drift, 0.0) ** 2 / inflation
-        return bool(ChiSquare().log_p(np.array(statistic), np.array(row["df"])) < math.log(STRICT_LEVEL))
+        return cautions.rejects(cautions.less_drift(row["statistic"], drift) / inflation, row["df"], STRICT_LEVEL)
 
     def _untested(self) -> list[str]:
         search = self.search
@@ -64,6 +58,11 @@ class Doubts:
         others = f", nor for {counted(len(models) - 1, 'other')}" * (len(models) > 1)
         reason = search.trials[models[0]]["note"]
         return [f"There is no test for the model with {model_in_words(models[0])}{others}. {reason}"]
+
+    def _contradicted(self) -> list[str]:
+        note = self.search.trials.get(self.search.chosen, {}).get("note") or ""
+        start = note.find(cautions.CONFLICT.partition("{")[0])
+        return [f"The chosen model passes its score test only. {note[start:]}"] * (start >= 0)
 
     def _about_rivals(self) -> list[str]:
         search, weak = self.search, {}

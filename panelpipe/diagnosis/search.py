@@ -6,18 +6,16 @@ the joint test, then each effect with all the others allowed for, then the model
 """
 
 import itertools
-import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
 from panelpipe.diagnosis.evidence import Effects, Evidence, Row, without
+from panelpipe.families.cautions import LARGEST_DRIFT, local_drift
 from panelpipe.inference.hypotheses import CONTEXTUAL, Hypothesis
 
 LEVEL = 0.05
 DECISIVE = 1e-4
 """Below this p-value, the models inside a rejected one are not tested in turn."""
-LARGEST_DRIFT = 0.25
-"""A shift of this size in a signed root takes a 5% test to 5.7%."""
 
 
 @dataclass
@@ -62,11 +60,7 @@ class Search:
         return Hypothesis.of(tested, adjusted_for=model) if self.is_local(model) else Hypothesis.of(tested, model)
 
     def is_local(self, model: Effects) -> bool:
-        """Whether what the Bera-Yoon adjustment neglects is harmless.
-
-        The adjustment is linear in an effect, so it leaves in the signed root a term of the order of the effect
-        squared times the root of the sample size. Any effect is too large in a large enough sample.
-        """
+        """Whether what the Bera-Yoon adjustment neglects is harmless."""
         if not model:
             return True
         if CONTEXTUAL in model:  # these are slopes, which cost nothing to fit
@@ -74,9 +68,8 @@ class Search:
         strength = self.evidence[Hypothesis.of(model)]["statistic"]
         if strength is None:
             return False
-        largest = max(abs(value) for value in [0.0, *self.one_step_estimates(model).values()])
-        drift = max(largest * math.sqrt(strength), strength / math.sqrt(self.evidence.route.n_observations))
-        return bool(drift <= LARGEST_DRIFT)
+        estimates = self.one_step_estimates(model).values()
+        return local_drift(strength, estimates, self.evidence.route.n_observations) <= LARGEST_DRIFT
 
     def one_step_estimates(self, model: Effects) -> dict[str, float]:
         """From least squares, so good only for small effects."""

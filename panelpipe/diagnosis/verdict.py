@@ -5,9 +5,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from panelpipe.diagnosis.evidence import Effects, Row, hypothesis_of, without
-from panelpipe.diagnosis.search import LARGEST_DRIFT, Search, rejects
+from panelpipe.diagnosis.search import Search, rejects
 from panelpipe.diagnosis.sizes import SMALL, Size
 from panelpipe.diagnosis.variances import Variances
+from panelpipe.families.cautions import LARGEST_DRIFT
 from panelpipe.inference.display import model_in_words, p_in_words
 from panelpipe.inference.hypotheses import CONTEXTUAL, WORDS, effects_in_words
 

@@ -4,16 +4,22 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
-from panelpipe.data.arrays import Array
+from panelpipe.data import expressions
+from panelpipe.data.arrays import Array, Grid
+from panelpipe.data.design import Design
 from panelpipe.engine.series import Earlier, Lag, Series
 from panelpipe.engine.weight_sums import pair_sums
 from panelpipe.errors import InputError
 from panelpipe.families.model import Model
 from panelpipe.inference.hypotheses import WORDS
 from panelpipe.inference.least_squares import regress
+from panelpipe.inference.outcomes import Remark
 
 LEFT = 0.02
 """Loose enough to recognise a lag that was rounded before it was saved."""
+LEFT_OF_GROWTH = 0.3
+"""Loose enough for growth in percent beside a level in logs."""
+SAMPLED_PERIODS, SAMPLED_UNITS, FEWEST_CELLS = 12, 2_000, 10
 
 
 def refuse_own_lags(
@@ -41,6 +47,58 @@ def refuse_own_lags(
                 "lag themselves and need exogenous regressors, so take it out of the formula. To allow for it, use "
                 "--estimated or --adjusted-for."
             )
+
+
+def lagged_level_remarks(model: Model) -> list[Remark]:
+    """Catches `growth ~ lagged_level`: a regressor whose next change is a multiple of the outcome.
+
+    That is an identity in every cell, so a corner of the panel shows it, at a cost that does not grow with the panel.
+    """
+    panel, design = model.panel, model.design
+    if panel.n_periods < 2 or not design.regressors:
+        return []
+    periods = slice(max(panel.n_periods - SAMPLED_PERIODS, int(panel.n_periods > 3)), panel.n_periods)
+    units = slice(0, min(panel.n_units, SAMPLED_UNITS))
+    names = {name for column in (design.response, *design.regressors) for name in expressions.names(column.expression)}
+    corner = {name: panel.variables[name].values.cut(periods, units) for name in names}
+    scales = model.engine.compute(model.engine.graph.task(_growth_scales, design, corner), label="Checking lags")[0]
+    outcome = design.response.name
+    return [
+        Remark(
+            f"The regressor {column.name} is the outcome's lagged level: its next change reproduces {outcome}. That "
+            "is a time lag, not an exogenous regressor, so with unit effects its slope and this test are biased. "
+            f"Write the model in levels: make I({column.name} + {scale:.3g} * {outcome}) the outcome, take "
+            f"{column.name} out of the regressors, and use the short tests with --estimated time_lag."
+        )
+        for column, scale in zip(design.regressors, scales, strict=True)
+        if scale
+    ]
+
+
+def _growth_scales(design: Design, corner: Mapping[str, Grid]) -> list[float]:
+    """For each regressor, its next change as a multiple of the outcome; zero where it is none."""
+    variables = {name: np.asarray(grid.read(), dtype=np.float64) for name, grid in corner.items()}
+    outcome, *regressors = (
+        expressions.evaluate(column.expression, variables.__getitem__)
+        for column in (design.response, *design.regressors)
+    )
+    within = len(outcome) > 2
+    if outcome.ndim > 2 or (len(outcome) - 1 - within) * (outcome.shape[1] - 1) < FEWEST_CELLS:
+        return [0.0] * len(regressors)
+
+    def demeaned(values: Array) -> Array:
+        values = values - values.mean(axis=1, keepdims=True)
+        return np.ravel(values - within * values.mean(axis=0))
+
+    growth, scales = demeaned(outcome[:-1]), []
+    for values in regressors:
+        change, level = demeaned(np.diff(values, axis=0)), demeaned(values[:-1])
+        with np.errstate(all="ignore"):
+            by_change, by_level = (1 - (growth @ x) ** 2 / (x @ x) / (growth @ growth) for x in (change, level))
+        # A regressor that grows in step with itself would explain the outcome as well as its change does.
+        reproduced = by_change < (LEFT_OF_GROWTH if within else LEFT) ** 2 * by_level
+        scales.append(float(change @ growth / (growth @ growth)) if reproduced else 0.0)
+    return scales
 
 
 def _shrinkage(model: Model, lag: Series) -> float:

@@ -2,7 +2,9 @@
 
 import html
 import io
+import itertools
 import math
+import re
 import shutil
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -19,7 +21,7 @@ FAMILIES = {
     "diagnose": "Diagnosis",
 }
 METHODS = {
-    "sandwich": "robust to non-normal errors and to variances that differ by unit",
+    "sandwich": "allows non-normal errors and variances that differ by unit",
     "lm": "assumes normal errors with one variance",
     "qml": "robust to non-normal errors; assumes one variance",
     "gmm": "method of moments, robust to non-normal errors; assumes one variance",
@@ -29,6 +31,11 @@ METHODS = {
     "honda": "Honda's one-sided test, a standard normal deviate",
     "cd": "Pesaran's test of any correlation between units, a standard normal deviate",
     "f": "the F test of least squares",
+}
+SANDWICH_LIMITS = {
+    "dynamic": "variances that differ by period, serially correlated errors, a spatial error or common factors",
+    "short": "variances that differ by period, serially correlated errors or common factors",
+    "static": "a time lag or common factors",
 }
 WIDEST = 120
 _SCALINGS = {"row": "row-standardised", "spectral": "scaled by their spectral radius", "none": "not standardised"}
@@ -70,9 +77,11 @@ class Layout:
 
 def layout(record: Mapping[str, Any]) -> Layout:
     footnotes: dict[str, int] = {}
+    common = _common_opening([test["note"] or "" for test in record["tests"]])
 
     def mark(note: str | None) -> str:
-        return f"[{footnotes.setdefault(note, len(footnotes) + 1)}]" if note else ""
+        parts = [common, note.removeprefix(common).strip()] if note and note.startswith(common) else [note]
+        return "".join(f"[{footnotes.setdefault(part, len(footnotes) + 1)}]" for part in parts if part)
 
     size = f"{record['n_units']:,} units" + (f", {record['n_periods']:,} periods" if record["n_periods"] > 1 else "")
     settings = [f"{name.replace('_', ' ')}: {_setting(value)}" for name, value in record["settings"].items() if value]
@@ -83,12 +92,18 @@ def layout(record: Mapping[str, Any]) -> Layout:
     by_method: dict[tuple[str | None, str], list[Mapping[str, Any]]] = {}
     for test in record["tests"]:
         by_method.setdefault((test.get("family"), test["method"]), []).append(test)
-    tests = [_tests(*key, rows, mark) for key, rows in by_method.items()]
+    tests = [_tests(*key, rows, mark, record["family"]) for key, rows in by_method.items()]
     fitted = [fit for fit in record["fits"] if fit["estimated"]]
     fits = [_fits(method, fitted, mark) for method in dict.fromkeys(fit["method"] for fit in fitted)]
     title = f"{FAMILIES[record['family']]}: {record['formula']}"
     summary = ["; ".join([size, *settings])]
     return Layout(title, summary, tests, fits, list(footnotes), list(record["notes"]), verdict, findings)
+
+
+def _common_opening(notes: list[str]) -> str:
+    """The whole sentences that every note begins with, which one footnote can hold."""
+    sentences = zip(*(re.split(r"(?<=\.) ", note) for note in notes), strict=False)
+    return " ".join(same[0] for same in itertools.takewhile(lambda same: len(set(same)) == 1, sentences))
 
 
 def p_value_text(log10_p: float | None) -> str:
@@ -103,7 +118,11 @@ def p_value_text(log10_p: float | None) -> str:
 
 def p_in_words(test: Mapping[str, Any]) -> str:
     """For use in a sentence."""
-    return "p < 0.0001" if test["p_value"] < 1e-4 else f"p = {test['p_value']:.2g}"
+    if (p_value := test["p_value"]) < 1e-4:
+        return "p < 0.0001"
+    # Rounding must not land on a level that the sentence says was, or was not, reached.
+    texts = (f"{p_value:.{digits}g}" for digits in range(2, 9))
+    return f"p = {next((text for text in texts if text not in ('0.05', '0.01')), p_value)}"
 
 
 def model_in_words(effects: Sequence[str]) -> str:
@@ -219,7 +238,7 @@ def _kind(test: Mapping[str, Any], named: bool) -> str:
     return f"{test['method']}, {'conditional' if test['estimated'] else 'locally robust'}"
 
 
-def _tests(family: str | None, method: str, tests: list[Mapping[str, Any]], mark: Any) -> Section:
+def _tests(family: str | None, method: str, tests: list[Mapping[str, Any]], mark: Any, run: str) -> Section:
     columns = {
         "Test for": [test_in_words(test) for test in tests],
         "Label": [test["label"] if test["label"].casefold() != method else "" for test in tests],
@@ -231,8 +250,11 @@ def _tests(family: str | None, method: str, tests: list[Mapping[str, Any]], mark
         "Note": [mark(test["note"]) for test in tests],
     }
     title = f"{method}: {METHODS[method]}"
-    if method == "sandwich" and any(set(test["estimated"]) - {TIME_LAG} for test in tests):
-        title += ", but rows that estimate a spatial effect assume one variance"
+    if method == "sandwich":
+        limits = SANDWICH_LIMITS.get(family or run, "common shocks")
+        title += f"; not {limits}, nor neighbours' regressors that the formula lacks"
+        if any(set(test["estimated"]) - {TIME_LAG} for test in tests):
+            title += ". Rows that estimate a spatial effect assume one variance"
     return section_of(f"{FAMILIES[family]}, {title}" if family else title, columns)
 
 

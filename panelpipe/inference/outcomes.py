@@ -104,3 +104,7 @@ class Evaluation:
     notes: list[str] = field(default_factory=list)
     settings: Mapping[str, Any] = field(default_factory=dict)
     """The family's options as they took effect, defaults included."""
+
+    def remarking(self, *remarks: Remark) -> Self:
+        """On every row, before its own."""
+        return replace(self, outcomes=[replace(row, remarks=remarks + row.remarks) for row in self.outcomes])

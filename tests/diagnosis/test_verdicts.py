@@ -164,3 +164,14 @@ def test_columbus_cannot_decide(shared_data):
     assert results.to_dict()["verdict"]["rivals"] == [["spatial_error"]]
     assert "cannot decide" in str(results)
     assert "cannot decide" in results._repr_html_()
+
+
+def test_a_negative_test_of_unit_effects_is_not_called_a_finding_of_none():
+    """Large shocks to all units, and no differences in level."""
+    random, links = np.random.default_rng(0), rook(8)
+    data = sample(links, 8)
+    data["y"] = data.x + random.normal(size=(8, 64)) + 5 * random.normal(size=(8, 1))
+    data["y"] -= data.y.mean("time") - data.x.mean("time")
+    step = pp.diagnose("y ~ x", data, links).to_dict()["verdict"]["steps"][-1]
+    assert "negatively correlated" in step
+    assert "shows no differences" not in step

@@ -60,7 +60,7 @@ def test_printed_tests_are_flagged_when_units_far_outnumber_periods():
     assert rows[0]["method"] == "sandwich"
     assert all((row["note"] is None) == (row["method"] == "sandwich") for row in rows)
     assert "rejects a true null about 100%" in next(row for row in rows if row["label"] == "LM_gamma")["note"]
-    assert munnell().to_frame().note.isna().all()
+    assert not munnell().to_frame().note.str.contains("Unreliable", na=False).any()
 
 
 def test_qml_leads_with_few_units():

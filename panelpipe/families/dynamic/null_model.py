@@ -10,6 +10,7 @@ from panelpipe.data.design import Column
 from panelpipe.engine.moments import moments
 from panelpipe.engine.series import Earlier, Field, Lag, Series
 from panelpipe.engine.weight_sums import PairSums, pair_sums, reciprocal
+from panelpipe.families.cautions import drift_sums, period_drift, period_loadings
 from panelpipe.families.model import Model, screen
 from panelpipe.families.own_lags import refuse_own_lags
 from panelpipe.families.residuals import Demeaning, Residuals, unit_products
@@ -74,6 +75,8 @@ class ResidualSums:
     """Σ_i g_i g_i', with g_ri = Σ_t v_it (h_r,it - v_it a_r / N)."""
     reciprocal_squares: Array
     """Σ_ij W_ij W_ji (Σ_t v_it²)(Σ_t v_jt²)"""
+    drift: Array | None
+    """For a single sample: the mean that unequal variances between periods give the scores."""
 
 
 def fit_null_model(model: Model, with_lagged_fit: bool) -> NullModel:
@@ -115,21 +118,29 @@ def fit_null_model(model: Model, with_lagged_fit: bool) -> NullModel:
 def residual_sums(model: Model, null: NullModel, centres: Array) -> ResidualSums:
     """A second pass. `centres` holds the sandwich test's a_r."""
     engine, graph, weights = model.engine, model.engine.graph, model.matrix("lag")
-    kernel = partial(_block_sums, null.residuals.demeaning, centres / null.n_free)
+    loadings = None
+    if null.n_periods > 2 and not null.variance.ndim:
+        traces = np.array([[0, null.n_units - 1], [0, null.weights.trace(demeaned=True)], [0, 0]])
+        loadings = period_loadings(traces, null.n_periods) / null.variance
+    kernel = partial(_block_sums, null.residuals.demeaning, centres / null.n_free, loadings)
     blocks = engine.by_unit(null.residuals.series, kernel, first_period=1)
     squares = Field([graph.part(block, 1) for block in blocks])
     last_period = model.panel.n_periods - 1
     pairs = engine.by_unit([squares, Lag(reciprocal(weights, weights), squares)], _inner_product, last_period)
     sums = graph.total([graph.part(block, 0) for block in blocks])
-    (fourth_powers, outer_products), paired = engine.compute(sums, graph.total(pairs), label="Residual sums")
-    return ResidualSums(fourth_powers, outer_products, paired)
+    (fourth_powers, outer_products, by_period), paired = engine.compute(sums, graph.total(pairs), label="Residual sums")
+    drift = None if loadings is None else period_drift(by_period, null.n_units)
+    return ResidualSums(fourth_powers, outer_products, paired, drift)
 
 
-def _block_sums(demeaning: Demeaning, shares: Array, series: list[Array]) -> tuple[tuple[Array, Array], Array]:
+def _block_sums(
+    demeaning: Demeaning, shares: Array, loadings: Array | None, series: list[Array]
+) -> tuple[tuple[Array, ...], Array]:
     residual, *lags = demeaning(series)
     squares, outer_products = unit_products(residual, lags, shares)
     squared = residual**2
-    return (np.einsum("...ti,...ti->...", squared, squared), outer_products), squares[..., None, :]
+    by_period = np.zeros(0) if loadings is None else drift_sums(loadings, residual)
+    return (np.einsum("...ti,...ti->...", squared, squared), outer_products, by_period), squares[..., None, :]
 
 
 def _inner_product(series: list[Array]) -> Array:

@@ -1,9 +1,14 @@
 """Chooses, computes and annotates the dynamic family's tests."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 
 from panelpipe.engine.weight_sums import pair_sums
 from panelpipe.errors import InputError
+from panelpipe.families.cautions import TOLERABLE_SIZE, large_effects, true_size, unequal_periods
 from panelpipe.families.dynamic import printed, sandwich
 from panelpipe.families.dynamic.null_model import EFFECTS, NullModel, fit_null_model, residual_sums
 from panelpipe.families.model import Model
@@ -11,15 +16,17 @@ from panelpipe.families.residuals import sandwich_caveats, sandwich_first
 from panelpipe.families.selection import Selection, check_choice
 from panelpipe.inference.hypotheses import SPACETIME_LAG, SPATIAL_LAG, TIME_LAG, Hypothesis
 from panelpipe.inference.outcomes import Evaluation, Outcome, Remark
-from panelpipe.inference.score import Scores
-from panelpipe.inference.tails import rejection_rate
+from panelpipe.inference.score import Scores, ScoreTest
 
 APPROACHES = ("transformation", "direct")
 STANDARD = (
     Hypothesis.of(EFFECTS),
     *(Hypothesis.of(effect, adjusted_for=others) for effect in EFFECTS for others in ((), set(EFFECTS) - {effect})),
 )
-TOLERABLE_SIZE = 0.06
+UNCHECKED_VARIANCES = (
+    "The tests of a time lag assume one error variance in all periods. With three periods the residuals cannot show "
+    "whether that holds."
+)
 _LETTERS = {TIME_LAG: "gamma", SPACETIME_LAG: "rho", SPATIAL_LAG: "lambda"}
 
 
@@ -36,21 +43,29 @@ def evaluate(model: Model, selection: Selection, *, approach: str | None = None)
     scores: dict[str, Scores] = {}
     if methods != {"sandwich"}:
         scores["lm"] = printed.gaussian_scores(null, direct=approach == "direct")
-    if methods != {"lm"}:
+    single, drift = not null.variance.ndim, None
+    if methods != {"lm"} or single:
         sums = residual_sums(model, null, sandwich.centres(null))
-        scores["sandwich"] = sandwich.sandwich_scores(null, sums)
+        scores["sandwich"], drift = sandwich.sandwich_scores(null, sums), sums.drift
         if "qml" in methods:
             scores["qml"] = printed.with_kurtosis(scores["lm"], null, sums.fourth_powers, direct=approach == "direct")
 
     outcomes = []
     for hypothesis, method in rows:
-        test = scores[method].test(hypothesis.tested, (*hypothesis.adjusted_for, printed.VARIANCE))
-        outcome = Outcome.of(hypothesis, method, _label(hypothesis, method), test)
-        if method == "sandwich":
-            outcomes.append(outcome.remarking(*sandwich_caveats(null.n_units)))
-        else:
-            outcomes.append(outcome.remarking(*_drift_remarks(null, scores["lm"], hypothesis)))
-    return Evaluation(outcomes, [null.fit()], null.notes, {"approach": approach})
+        own = scores[method]
+        test = _test(own, hypothesis.tested, hypothesis.adjusted_for)
+        remarks = sandwich_caveats(null.n_units) if method == "sandwich" else _drift_remarks(null, own, hypothesis)
+        remarks += large_effects(hypothesis, partial(_test, own), null.n_free)
+        if drift is not None:
+            drifting = replace(own, score=np.pad(drift, (0, len(own.score) - len(drift))))
+            remarks += unequal_periods(test, _test(drifting, hypothesis.tested, hypothesis.adjusted_for))
+        outcomes.append(Outcome.of(hypothesis, method, _label(hypothesis, method), test).remarking(*remarks))
+    notes = null.notes + [UNCHECKED_VARIANCES] * (null.n_periods == 2)
+    return Evaluation(outcomes, [null.fit()], notes, {"approach": approach})
+
+
+def _test(scores: Scores, tested: Sequence[str], adjusted_for: Sequence[str]) -> ScoreTest:
+    return scores.test(tested, (*adjusted_for, printed.VARIANCE))
 
 
 def _check(model: Model) -> None:
@@ -91,8 +106,7 @@ def _drift_remarks(null: NullModel, scores: Scores, hypothesis: Hypothesis) -> l
     drift = printed.drifting(scores, null)
 
     def size(tested: Hypothesis) -> float:
-        test = drift.test(tested.tested, (*tested.adjusted_for, printed.VARIANCE))
-        return float(np.nan_to_num(rejection_rate(test.statistic, test.df)))
+        return true_size(_test(drift, tested.tested, tested.adjusted_for))
 
     own, worst = size(hypothesis), size(Hypothesis.of(TIME_LAG))
     if max(own, worst) <= TOLERABLE_SIZE:

@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from panelpipe.data.arrays import Array
+from panelpipe.families.cautions import large_effects
 from panelpipe.families.network.moments import Moments, Span, weighted_moments
 from panelpipe.families.network.quadratics import POWERS
 from panelpipe.families.network.sample import Network
@@ -16,7 +17,7 @@ from panelpipe.inference.hypotheses import SPATIAL_ERROR, SPATIAL_LAG, WORDS, Hy
 from panelpipe.inference.least_squares import COLLINEAR, regress
 from panelpipe.inference.optimise import maximise
 from panelpipe.inference.outcomes import INVALID_VARIANCE, Fit, Outcome, Remark
-from panelpipe.inference.score import RANK_TOLERANCE, Scores
+from panelpipe.inference.score import RANK_TOLERANCE, Scores, ScoreTest
 
 FITTED = "fitted"
 """The name of every estimated parameter's score."""
@@ -133,13 +134,17 @@ class MomentModel:
         )
         return cls(scores, fit, failures, tuple(remarks))
 
-    def outcome(self, hypothesis: Hypothesis, label: str) -> Outcome:
-        test = self.scores.test(hypothesis.tested, (FITTED, *hypothesis.adjusted_for))
+    def outcome(self, hypothesis: Hypothesis, label: str, n_observations: int) -> Outcome:
+        test = self._test(hypothesis.tested, hypothesis.adjusted_for)
         n_tested = sum(name in hypothesis.tested for name in self.scores.parameters)
-        outcome = Outcome.of(hypothesis, "gmm", label, test, n_tested).remarking(*self.remarks)
+        outcome = Outcome.of(hypothesis, "gmm", label, test, n_tested)
+        outcome = outcome.remarking(*self.remarks, *large_effects(hypothesis, self._test, n_observations))
         for failure in self.failures:
             outcome = outcome.failing(failure)
         return outcome
+
+    def _test(self, tested: Sequence[str], adjusted_for: Sequence[str]) -> ScoreTest:
+        return self.scores.test(tested, (FITTED, *adjusted_for))
 
 
 def tiny_groups(network: Network) -> Remark:

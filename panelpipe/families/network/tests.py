@@ -126,6 +126,7 @@ def _by_likelihood(
             inverses = by_groups(inverses, network.projection.projector.groups, network.projection.matrices)
         nulls = {effects: NullModel.fit(network.sample, inverses, network.null(effects, held)) for effects in models}
         outcomes = [nulls[network.fitted(h)].outcome(h, "lm", _label(h, "lm")) for h in hypotheses]
+        outcomes = [nulls[network.fitted(o.hypothesis)].compared(o, network.sample, inverses) for o in outcomes]
         return Evaluation(outcomes, [null.estimates() for null in nulls.values()])
 
     return refined(network.sample.model, traces, with_traces)
@@ -135,7 +136,8 @@ def _by_moments(
     network: Network, hypotheses: Sequence[Hypothesis], models: Sequence[tuple[str, ...]], held: Mapping[str, float]
 ) -> Evaluation:
     nulls = MomentModel.fit_all(network, [network.null(effects, held) for effects in models])
-    outcomes = [nulls[models.index(network.fitted(h))].outcome(h, _label(h, "gmm")) for h in hypotheses]
+    size = network.projection.size
+    outcomes = [nulls[models.index(network.fitted(h))].outcome(h, _label(h, "gmm"), size) for h in hypotheses]
     outcomes = [o if o.hypothesis.tested == (CONTEXTUAL,) else o.remarking(tiny_groups(network)) for o in outcomes]
     return Evaluation(outcomes, [null.fit for null in nulls])
 

@@ -14,6 +14,7 @@ from panelpipe.engine.inverses import Inverses
 from panelpipe.engine.probes import Estimate
 from panelpipe.engine.series import Lag, Series, combine, filtered, minus
 from panelpipe.errors import InputError
+from panelpipe.families.cautions import STRICT_LEVEL, conflict, large_effects, rejects
 from panelpipe.families.precision import approximation_error
 from panelpipe.families.spatial.likelihood import SPATIAL, Likelihood, Point, Restricted
 from panelpipe.families.spatial.sample import Sample
@@ -28,7 +29,7 @@ from panelpipe.families.spatial.scores import (
 from panelpipe.families.spatial.traces import Coefficients, plain_products, probed_products
 from panelpipe.inference.hypotheses import RANDOM_EFFECTS, WORDS, Hypothesis
 from panelpipe.inference.outcomes import Fit, Outcome
-from panelpipe.inference.score import Scores
+from panelpipe.inference.score import Scores, ScoreTest
 
 
 @dataclass(frozen=True)
@@ -120,7 +121,23 @@ class NullModel:
             outcome = replace(outcome, estimate=outcome.estimate * self.restricted.point.variance)
         if self.perturbed is not None:
             outcome = replace(outcome, approximation_error=approximation_error(scores, self.perturbed[method], *lists))
-        return outcome.remarking(*self.restricted.remarks).failing(self.restricted.failure)
+
+        def other_test(tested: Sequence[str], adjusted_for: Sequence[str]) -> ScoreTest:
+            return scores.test(tested, (*adjusted_for, *hypothesis.estimated, VARIANCE))
+
+        remarks = (*self.restricted.remarks, *large_effects(hypothesis, other_test, self.likelihood.size))
+        return outcome.remarking(*remarks).failing(self.restricted.failure)
+
+    def compared(self, outcome: Outcome, sample: Sample, inverses: Inverses) -> Outcome:
+        """Set a conditional test of one spatial effect, with the other estimated, against its likelihood ratio."""
+        tested, statistic = outcome.hypothesis.tested, outcome.statistic
+        crossed = set(SPATIAL) <= {*tested, *self.null.estimated} and len(tested) == 1
+        if not crossed or statistic.ndim or np.isnan(statistic) or rejects(statistic, outcome.df, STRICT_LEVEL):
+            return outcome
+        determinants = dict(zip(SPATIAL, map(inverses.log_determinant, sample.matrices), strict=True))
+        full = replace(self.likelihood, determinants=determinants).maximum((*tested, *self.null.estimated), {})
+        ratio = 2 * float(full.log_likelihood - self.restricted.log_likelihood)
+        return outcome.remarking(*conflict(statistic, outcome.df, ratio))
 
     def estimates(self) -> Fit:
         """With standard errors from the inverse of the expected information."""

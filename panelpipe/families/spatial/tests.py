@@ -8,6 +8,7 @@ import numpy as np
 
 from panelpipe.engine.inverses import Inverses
 from panelpipe.engine.weight_sums import pair_sums
+from panelpipe.families.cautions import large_effects
 from panelpipe.families.model import Model
 from panelpipe.families.precision import refined
 from panelpipe.families.residuals import sandwich_caveats
@@ -70,6 +71,8 @@ def run(
             else _from_likelihood(models[hypothesis.estimated], hypothesis, method, label(hypothesis, method))
             for hypothesis, method in by_likelihood
         ]
+        if not uneven:
+            outcomes = [models[o.hypothesis.estimated].compared(o, fit.sample, inverses) for o in outcomes]
         return Evaluation(
             outcomes, [models[effects].estimates() for effects in sorted(nulls, key=lambda e: (len(e), e))]
         )
@@ -81,7 +84,8 @@ def run(
         if method == "sandwich":
             test = sandwich().test(hypothesis.tested, hypothesis.adjusted_for)
             outcome = Outcome.of(hypothesis, method, method, test)
-            done[hypothesis, method] = outcome.remarking(*sandwich_caveats(model.panel.n_units))
+            large = large_effects(hypothesis, sandwich().test, projection.size)
+            done[hypothesis, method] = outcome.remarking(*sandwich_caveats(model.panel.n_units), *large)
         elif method in ("moran", "cd"):
             done[hypothesis, method] = companions.moran(fit) if method == "moran" else companions.pesaran_cd(fit)
     return replace(evaluation, outcomes=[done[row] for row in rows], notes=fit.notes)
