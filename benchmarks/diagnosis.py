@@ -11,15 +11,15 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import distance
 
-from panelpipe.data.arrays import MemoryGrid
-from panelpipe.data.formula import parse_formula
-from panelpipe.data.panel import Variable
 from panelpipe.diagnosis.diagnose import diagnose_panel
 from panelpipe.families.selection import Selection
+from panelpipe.io.weights.weights import Weights
+from panelpipe.panel.arrays import MemoryGrid
+from panelpipe.panel.formula import parse_formula
+from panelpipe.panel.panel import Variable
 from panelpipe.simulation.experiment import Design
 from panelpipe.simulation.process import Process
 from panelpipe.simulation.sampling import World, model_of
-from panelpipe.weights.weights import Weights
 
 FORMULA = "y ~ x1 + x2"
 LAG, ERROR = {"spatial_lag": 0.4}, {"spatial_error": 0.4}

@@ -12,7 +12,7 @@ import xarray as xr
 import panelpipe as pp
 from benchmarks.measure import best_times, report
 from benchmarks.samples import FORMULA, panel, queen
-from panelpipe.cluster import cluster
+from panelpipe.runtime.cluster import cluster
 
 
 def stored(path, links, n_periods, shuffle=False):

@@ -61,10 +61,10 @@ def rook_lattice(n_units):
 
 def measure(table, store, n_units, kind):
     """Runs in a process of its own, so that the peak memory is the ingest's."""
-    from panelpipe.data.chunks import blocks
-    from panelpipe.data.store import open_store
-    from panelpipe.loading.ingest import ingest
-    from panelpipe.weights.weights import Weights
+    from panelpipe.io.ingest import ingest
+    from panelpipe.io.store.reader import open_store
+    from panelpipe.io.weights.weights import Weights
+    from panelpipe.panel.tiling import blocks
 
     weights = Weights(rook_lattice(n_units), label(np.arange(n_units), kind))
     start, busy = time.perf_counter(), time.process_time()

@@ -8,7 +8,7 @@ from pathlib import Path
 import panelpipe as pp
 from benchmarks.measure import isolated, peak_bytes, report
 from benchmarks.samples import FORMULA
-from panelpipe.cluster import cluster
+from panelpipe.runtime.cluster import cluster
 
 CASES = {
     "8GB": {"units": 2_000_000, "periods": 100},

@@ -10,7 +10,7 @@ from scipy import special
 
 from benchmarks.measure import best_times
 from benchmarks.samples import queen
-from panelpipe.cluster import cluster
+from panelpipe.runtime.cluster import cluster
 from panelpipe.simulation.experiment import read_experiment
 from panelpipe.simulation.montecarlo import complete
 from panelpipe.simulation.run_folder import opened

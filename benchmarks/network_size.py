@@ -5,12 +5,12 @@ import argparse
 import numpy as np
 from scipy import linalg
 
-from panelpipe.data.formula import parse_formula
-from panelpipe.data.panel import Matrix, Panel
 from panelpipe.families.model import Model
 from panelpipe.families.network import evaluate
 from panelpipe.families.selection import Selection
 from panelpipe.inference.hypotheses import CONTEXTUAL, SPATIAL_ERROR, SPATIAL_LAG, Hypothesis
+from panelpipe.panel.formula import parse_formula
+from panelpipe.panel.panel import Matrix, Panel
 
 BATCH = 250
 

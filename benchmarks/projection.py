@@ -11,8 +11,8 @@ from dask.callbacks import Callback
 import panelpipe as pp
 from benchmarks.measure import best_times
 from benchmarks.samples import FORMULA
-from panelpipe.cluster import cluster
-from panelpipe.engine.graph import Graph
+from panelpipe.runtime.cluster import cluster
+from panelpipe.runtime.graph import Graph
 
 PERIODS, TARGET_UNITS, WORKERS = 20, 100_000_000, 100
 

@@ -8,8 +8,8 @@ from panelpipe.errors import InputError
 if TYPE_CHECKING:
     from panelpipe.api import cross_section_tests, dynamic_tests, network_tests, short_tests, static_tests
     from panelpipe.inference.results import Results
-    from panelpipe.loading.ingest import ingest
-    from panelpipe.weights.weights import Weights
+    from panelpipe.io.ingest import ingest
+    from panelpipe.io.weights.weights import Weights
 
 __version__ = "0.1.0"
 __all__ = [
@@ -31,9 +31,9 @@ __all__ = [
 # Names load on first use, so that the command line's help imports no scientific library.
 _HOMES = {
     "Results": "inference.results",
-    "Weights": "weights.weights",
+    "Weights": "io.weights.weights",
     "diagnose": "diagnosis.diagnose",
-    "ingest": "loading.ingest",
+    "ingest": "io.ingest",
     "montecarlo": "simulation.montecarlo",
     "run_pipeline": "pipeline.run",
     "simulate": "simulation.simulate",

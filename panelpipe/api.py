@@ -4,8 +4,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Literal, Unpack
 
 from panelpipe import __version__
-from panelpipe.data.formula import Formula, parse_formula, parse_terms
-from panelpipe.data.panel import Panel
 from panelpipe.errors import InputError, suggest
 from panelpipe.families.exhibits import exhibits_of
 from panelpipe.families.innovations import Baseline
@@ -15,8 +13,10 @@ from panelpipe.families.registry import evaluator
 from panelpipe.families.selection import Names, Selection, split_names
 from panelpipe.inference.outcomes import Evaluation
 from panelpipe.inference.results import Results, record_of
-from panelpipe.loading.load import load_panel
-from panelpipe.loading.options import InputOptions, check_options
+from panelpipe.io.load import load_panel
+from panelpipe.io.options import InputOptions, check_options
+from panelpipe.panel.formula import Formula, parse_formula, parse_terms
+from panelpipe.panel.panel import Panel
 
 Traces = Literal["auto", "exact", "approximate"]
 
@@ -180,7 +180,7 @@ def _unused(panel: Panel, family: str, selection: Selection, evaluation: Evaluat
         notes.append("The error weights are not used: the dynamic tests do not allow for a spatial error.")
     if family not in ("dynamic", "short") and "spacetime" in panel.weights:
         notes.append("The space-time weights are not used: this model has no space-time lag.")
-    if family != "network" and panel.provenance.get("group"):
+    if family != "network" and panel.groups:
         notes.append("The groups are not used: only the network tests have group effects.")
     if absent := [method for method in selection.methods if all(o.method != method for o in evaluation.outcomes)]:
         notes.append(f"None of these tests exists by {' or '.join(absent)}.")

@@ -5,8 +5,8 @@ import pandas as pd
 from scipy import sparse
 
 from panelpipe.api import results_on, selection_of
-from panelpipe.data.formula import parse_formula
-from panelpipe.data.panel import Matrix, Panel
+from panelpipe.panel.formula import parse_formula
+from panelpipe.panel.panel import Matrix, Panel
 
 FORMULA = "y ~ x1 + x2"
 SETTINGS = ("approach", "fixed_effects", "held", "traces")

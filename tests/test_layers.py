@@ -9,11 +9,11 @@ import panelpipe
 
 PACKAGE = Path(panelpipe.__file__).parent
 LAYERS = [
-    {"errors", "example", "__version__", "worker_memory"},
-    {"execution", "cluster"},
-    {"data"},
-    {"inference", "weights"},
-    {"loading", "engine"},
+    {"errors", "example", "__version__"},
+    {"runtime"},
+    {"panel"},
+    {"inference", "io", "engine"},
+    {"models"},
     {"families"},
     {"report"},
     {"simulation"},
@@ -44,7 +44,7 @@ def test_imports_go_downward(part):
 
 
 def test_inference_knows_no_dask_and_no_files():
-    forbidden = ("dask", "distributed", "zarr", "fsspec", "pathlib", "panelpipe.execution", "panelpipe.data.store")
+    forbidden = ("dask", "distributed", "zarr", "fsspec", "pathlib", "panelpipe.runtime", "panelpipe.io")
     assert [name for name in imports("inference") if name.startswith(forbidden)] == []
 
 

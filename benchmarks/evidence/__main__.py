@@ -9,9 +9,9 @@ import pandas as pd
 from benchmarks.evidence import bootstrap_size, tables
 from benchmarks.evidence.studies import CHECKS, PAPERS, ROOT, experiment, many_units, run, studies
 from panelpipe import __version__
-from panelpipe.cluster import cluster
-from panelpipe.execution import showing_progress
-from panelpipe.report.files import write_text
+from panelpipe.runtime.cluster import cluster
+from panelpipe.runtime.execution import showing_progress
+from panelpipe.runtime.publish import write_text
 from panelpipe.simulation.rates import Tally
 from panelpipe.simulation.run_folder import RunFolder
 

@@ -8,10 +8,10 @@ import numpy as np
 
 from benchmarks.evidence.studies import LEVEL
 from panelpipe.api import results_on
-from panelpipe.data.arrays import MemoryGrid
-from panelpipe.data.formula import parse_formula
-from panelpipe.data.panel import Variable
-from panelpipe.report.files import write_text
+from panelpipe.panel.arrays import MemoryGrid
+from panelpipe.panel.formula import parse_formula
+from panelpipe.panel.panel import Variable
+from panelpipe.runtime.publish import write_text
 from panelpipe.simulation.experiment import Design, read_experiment
 from panelpipe.simulation.sampling import World, draw, model_of
 

@@ -14,8 +14,8 @@ def cluster_options(command: Callable[..., None]) -> Callable[..., None]:
     @click.option("--scheduler", metavar="ADDRESS", help="Run on an existing Dask cluster.")
     @functools.wraps(command)
     def on_cluster(*args: Any, workers: int | None, scheduler: str | None, **kwargs: Any) -> None:
-        from panelpipe.cluster import cluster
-        from panelpipe.execution import showing_progress
+        from panelpipe.runtime.cluster import cluster
+        from panelpipe.runtime.execution import showing_progress
 
         with cluster(workers=workers, scheduler=scheduler), showing_progress():
             command(*args, **kwargs)

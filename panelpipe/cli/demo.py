@@ -17,7 +17,7 @@ def command(style: str, output: str | None) -> None:
     """Test the bundled panel of 48 US states, by way of a store and Dask."""
     from panelpipe import example
     from panelpipe.api import run_tests
-    from panelpipe.loading.ingest import ingest
+    from panelpipe.io.ingest import ingest
     from panelpipe.report.formats import render
 
     click.echo(

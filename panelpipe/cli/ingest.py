@@ -20,8 +20,8 @@ def command(data: str, store: str, overwrite: bool, **options: Any) -> None:
 
     DATA is a table (a file, a folder, a pattern or a URL), a NetCDF file or a Zarr.
     """
-    from panelpipe.data.store import Store
-    from panelpipe.loading.ingest import ingest
+    from panelpipe.io.ingest import ingest
+    from panelpipe.io.store.reader import Store
 
     ingest(data, store, overwrite=overwrite, **given(options))
     made = Store.open(store)

@@ -21,8 +21,8 @@ def command(path: str | None, weights: str | None, **options: Any) -> None:
     """
     if path is None and weights is None:
         raise click.UsageError("Name a table, a weights file or a store.")
-    from panelpipe.loading.inspection import inspect
-    from panelpipe.loading.options import check_options
+    from panelpipe.io.inspection import inspect
+    from panelpipe.io.options import check_options
 
     for title, facts in inspect(path, weights, check_options(given(options))).items():
         click.echo(title)

@@ -53,7 +53,7 @@ def _listed(context: click.Context, parameter: click.Parameter, text: str | None
 @cluster_options
 def command(store: str, **options: Any) -> None:
     """Write a simulated panel of y, x1, x2, ... and its weights to a STORE. Effects are zero unless given."""
-    from panelpipe.data.store import Store
+    from panelpipe.io.store.reader import Store
     from panelpipe.simulation.simulate import simulate
 
     simulate(store, **{name: value for name, value in options.items() if value is not None})

@@ -4,9 +4,6 @@ from typing import Any, Unpack
 
 from panelpipe import __version__
 from panelpipe.api import columns_needed
-from panelpipe.data.design import Column
-from panelpipe.data.formula import Formula, parse_formula
-from panelpipe.data.panel import Panel
 from panelpipe.diagnosis.checks import check_earliest_periods, check_time, check_unit_effects
 from panelpipe.diagnosis.doubts import Doubts
 from panelpipe.diagnosis.evidence import Evidence
@@ -22,8 +19,11 @@ from panelpipe.families.own_lags import lagged_level_remarks
 from panelpipe.families.selection import Names, split_names
 from panelpipe.inference.hypotheses import CONTEXTUAL, SPACETIME_LAG, TIME_LAG, Hypothesis
 from panelpipe.inference.results import SCHEMA, Results
-from panelpipe.loading.load import load_panel
-from panelpipe.loading.options import InputOptions
+from panelpipe.io.load import load_panel
+from panelpipe.io.options import InputOptions
+from panelpipe.panel.design import Column
+from panelpipe.panel.formula import Formula, parse_formula
+from panelpipe.panel.panel import Panel
 
 
 def diagnose(

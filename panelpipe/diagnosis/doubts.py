@@ -18,7 +18,7 @@ from panelpipe.inference.hypotheses import (
     WORDS,
     effects_in_words,
 )
-from panelpipe.weights.links import counted
+from panelpipe.io.weights.links import counted
 
 _SPATIAL = (SPATIAL_LAG, SPATIAL_ERROR, SPACETIME_LAG)
 

@@ -6,14 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from panelpipe.data.arrays import MemoryGrid
-from panelpipe.data.design import Column
-from panelpipe.data.expressions import Call, Name
-from panelpipe.data.formula import Formula
-from panelpipe.data.panel import Matrix, Role, Variable
-from panelpipe.data.window import window
-from panelpipe.engine.groups import components
-from panelpipe.engine.weight_sums import pair_sums
+from panelpipe.engine.groups.sums import components
+from panelpipe.engine.traces.sums import pair_sums
 from panelpipe.errors import InputError
 from panelpipe.families.innovations import Baseline
 from panelpipe.families.model import Model
@@ -21,6 +15,11 @@ from panelpipe.families.network.projection import GroupProjection
 from panelpipe.families.residuals import FEWEST_UNITS
 from panelpipe.families.short.tests import MOST_PERIODS
 from panelpipe.inference.hypotheses import CONTEXTUAL, SPACETIME_LAG, SPATIAL_ERROR, SPATIAL_LAG, TIME_LAG, Hypothesis
+from panelpipe.panel.arrays import MemoryGrid
+from panelpipe.panel.design import Column
+from panelpipe.panel.expressions import Call, Name
+from panelpipe.panel.formula import Formula
+from panelpipe.panel.panel import Matrix, Role, Variable
 
 SPATIAL = (SPATIAL_ERROR, SPATIAL_LAG)
 FEWEST_SHORT_PERIODS = 4
@@ -71,7 +70,7 @@ def choose_route(model: Model, formula: Formula, contextual: tuple[str, ...]) ->
                 "or leave it out."
             )
         return _panel_route(model)
-    if panel.provenance.get("group") or contextual or _falls_into_groups(model):
+    if panel.groups or contextual or _falls_into_groups(model):
         return _network_route(model, contextual or tuple(_as_written(formula, term) for term in formula.terms))
     reason = "One period and no groups: the cross-section tests choose between a spatial lag and a spatial error."
     plain_method = "sandwich" if panel.n_units >= SANDWICH_CROSS_SECTION else "qml"
@@ -83,7 +82,7 @@ def short_route(model: Model, periods: slice, why: str) -> Route:
         f"{why}: the short panel tests, with unit and period effects, are the family that sees dependence over time "
         "and a spatial error together."
     )
-    model, effects = Model.with_design(model.design, window(model.panel, periods)), (SPACETIME_LAG, *SPATIAL, TIME_LAG)
+    model, effects = Model.with_design(model.design, model.panel.window(periods)), (SPACETIME_LAG, *SPATIAL, TIME_LAG)
     # Exact traces cost the square of the units for every period of every fit, and a search makes up to 16 fits.
     settings = {"fixed_effects": "both"} | (
         {"traces": "approximate"} if model.panel.n_units > EXACT_SHORT_UNITS else {}
@@ -140,8 +139,11 @@ def _panel_route(model: Model) -> Route:
 
 
 def _network_route(model: Model, contextual: tuple[str, ...]) -> Route:
-    group = model.panel.provenance.get("group")
-    groups = f"groups in {group}" if group else "the weights' connected components as groups"
+    groups = (
+        f"groups in {model.panel.groups.column}"
+        if model.panel.groups
+        else "the weights' connected components as groups"
+    )
     reason = f"One period, with {groups}: the network tests remove group effects."
     method = "lm"
     if any(GroupProjection.of(model).uneven_rows):

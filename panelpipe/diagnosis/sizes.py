@@ -6,7 +6,7 @@ from typing import Self
 
 from panelpipe.diagnosis.evidence import Effects, Row, without
 from panelpipe.diagnosis.search import Search
-from panelpipe.engine.weight_sums import pair_sums
+from panelpipe.engine.traces.sums import pair_sums
 from panelpipe.inference.hypotheses import CONTEXTUAL, SPACETIME_LAG, SPATIAL_ERROR, TIME_LAG
 
 SMALL = 0.05

@@ -12,13 +12,13 @@ from typing import Self
 
 import numpy as np
 
-from panelpipe.data.arrays import Array
 from panelpipe.diagnosis.route import Route
-from panelpipe.engine.halos import Neighbourhood
-from panelpipe.engine.series import Reach
-from panelpipe.engine.weight_sums import pair_sums, reciprocal, symmetrised
+from panelpipe.engine.passes.halos import Neighbourhood
+from panelpipe.engine.passes.series import Reach
+from panelpipe.engine.traces.sums import pair_sums, reciprocal, symmetrised
 from panelpipe.families.innovations import Innovations
 from panelpipe.families.residuals import Demeaning
+from panelpipe.panel.arrays import Array
 
 STANDARD_ERRORS = 2
 """Departures from equal variance count only beyond their own sampling noise."""

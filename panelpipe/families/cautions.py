@@ -5,11 +5,11 @@ from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
-from panelpipe.data.arrays import Array
 from panelpipe.inference.hypotheses import CONTEXTUAL, Hypothesis
 from panelpipe.inference.outcomes import Remark
 from panelpipe.inference.score import ScoreTest
 from panelpipe.inference.tails import ChiSquare, rejection_rate
+from panelpipe.panel.arrays import Array
 
 TOLERABLE_SIZE = 0.06
 LARGEST_DRIFT = 0.25

@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from panelpipe.data.arrays import Array, SparseRows
-from panelpipe.data.design import Column
-from panelpipe.data.panel import Matrix
-from panelpipe.engine.moments import moments
-from panelpipe.engine.series import Lag
-from panelpipe.engine.weight_sums import pair_sums
+from panelpipe.engine.passes.moments import moments
+from panelpipe.engine.passes.series import Lag
+from panelpipe.engine.traces.sums import pair_sums
 from panelpipe.families.innovations import Baseline, Innovations, innovations
 from panelpipe.families.model import Model
 from panelpipe.families.residuals import Demeaning
+from panelpipe.panel.arrays import Array, SparseRows
+from panelpipe.panel.design import Column
+from panelpipe.panel.panel import Matrix
 
 MOST_POINTS = 1_500
 """A scatter of more observations is binned."""

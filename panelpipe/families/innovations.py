@@ -6,17 +6,17 @@ from typing import Any, Self
 
 import numpy as np
 
-from panelpipe.data.arrays import Array
-from panelpipe.data.design import INTERCEPT, Column
-from panelpipe.engine.group_projector import side_by_side
-from panelpipe.engine.moments import moments
-from panelpipe.engine.series import Earlier, Field, Lag, Series, filtered, minus
+from panelpipe.engine.groups.projector import side_by_side
+from panelpipe.engine.passes.moments import moments
+from panelpipe.engine.passes.series import Earlier, Field, Lag, Series, filtered, minus
 from panelpipe.families.model import Model
 from panelpipe.families.network.projection import GroupProjection
 from panelpipe.families.residuals import Demeaning, Residuals
 from panelpipe.families.spatial.projection import PanelProjection, Projected
 from panelpipe.inference.hypotheses import SPACETIME_LAG, SPATIAL_ERROR, SPATIAL_LAG, TIME_LAG
 from panelpipe.inference.least_squares import independent, regress
+from panelpipe.panel.arrays import Array
+from panelpipe.panel.design import INTERCEPT, Column
 
 
 @dataclass(frozen=True)

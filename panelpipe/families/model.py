@@ -4,15 +4,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
-from panelpipe.data.arrays import Array
-from panelpipe.data.design import Column, Design, bind
-from panelpipe.data.formula import Formula, parse_terms
-from panelpipe.data.panel import Matrix, Panel, Role
-from panelpipe.engine.survey import PanelSurvey
-from panelpipe.engine.tiles import Engine
-from panelpipe.engine.weight_sums import pair_sums
+from panelpipe.engine.passes.columns import PanelSurvey
+from panelpipe.engine.passes.tiles import Engine
+from panelpipe.engine.traces.sums import pair_sums
 from panelpipe.errors import InputError
 from panelpipe.inference.least_squares import independent
+from panelpipe.panel.arrays import Array
+from panelpipe.panel.design import Column, Design, bind
+from panelpipe.panel.formula import Formula, parse_terms
+from panelpipe.panel.panel import Matrix, Panel, Role
 
 
 @dataclass(frozen=True)

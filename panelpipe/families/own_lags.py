@@ -4,16 +4,16 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
-from panelpipe.data import expressions
-from panelpipe.data.arrays import Array, Grid
-from panelpipe.data.design import Design
-from panelpipe.engine.series import Earlier, Lag, Series
-from panelpipe.engine.weight_sums import pair_sums
+from panelpipe.engine.passes.series import Earlier, Lag, Series
+from panelpipe.engine.traces.sums import pair_sums
 from panelpipe.errors import InputError
 from panelpipe.families.model import Model
 from panelpipe.inference.hypotheses import WORDS
 from panelpipe.inference.least_squares import regress
 from panelpipe.inference.outcomes import Remark
+from panelpipe.panel import expressions
+from panelpipe.panel.arrays import Array, Grid
+from panelpipe.panel.design import Design
 
 LEFT = 0.02
 """Loose enough to recognise a lag that was rounded before it was saved."""

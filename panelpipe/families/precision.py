@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from panelpipe.data.arrays import Array
-from panelpipe.engine.inverses import MODES, Inverses
+from panelpipe.engine.traces.inverses import MODES, Inverses
 from panelpipe.families.model import Model
 from panelpipe.families.selection import check_choice
 from panelpipe.inference.outcomes import Evaluation, Remark
 from panelpipe.inference.score import Scores
+from panelpipe.panel.arrays import Array
 
 TOLERANCE = 0.02
 """On the scale of a statistic's square root."""

@@ -6,10 +6,10 @@ from typing import Self, TypeVar
 
 import numpy as np
 
-from panelpipe.data.arrays import Array
-from panelpipe.engine.moments import Moments
-from panelpipe.engine.series import ByPeriod, Series, minus
+from panelpipe.engine.passes.moments import Moments
+from panelpipe.engine.passes.series import ByPeriod, Series, minus
 from panelpipe.inference.outcomes import Remark
+from panelpipe.panel.arrays import Array
 
 FEWEST_UNITS = 30
 Value = TypeVar("Value")

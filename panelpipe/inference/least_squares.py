@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from panelpipe.data.arrays import Array
+from panelpipe.panel.arrays import Array
 
 COLLINEAR = 1e-9
 """A column is dependent when the earlier ones explain all but this share of its length."""

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from panelpipe.data.arrays import Array
+from panelpipe.panel.arrays import Array
 
 MOST_STEPS = 100
 MOST_HALVINGS = 30

@@ -6,10 +6,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from panelpipe.data.arrays import Array
 from panelpipe.inference.hypotheses import Hypothesis
 from panelpipe.inference.score import ScoreTest
 from panelpipe.inference.tails import ChiSquare, Distribution
+from panelpipe.panel.arrays import Array
 
 NOT_IDENTIFIED = (
     "Not identified: with these weights and regressors, the tested effect cannot be told apart from the rest of the "

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from panelpipe.data.arrays import Array
+from panelpipe.panel.arrays import Array
 
 RANK_TOLERANCE = 1e-9
 """A direction counts when adjusting for the nuisance parameters leaves it more than this share of its variance."""

@@ -6,7 +6,7 @@ from typing import ClassVar, Protocol
 import numpy as np
 from scipy import special
 
-from panelpipe.data.arrays import Array
+from panelpipe.panel.arrays import Array
 
 _TINY = 1e-280
 _TERMS = np.arange(1, 400)

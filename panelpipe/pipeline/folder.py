@@ -22,11 +22,11 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from panelpipe.data.store_files import reporting
 from panelpipe.errors import InputError
 from panelpipe.pipeline import history
 from panelpipe.pipeline.hashes import digest
 from panelpipe.pipeline.settings import PRIVATE
+from panelpipe.runtime.storage import reporting
 
 VERSION = 1
 """Of the manifest."""

@@ -7,9 +7,9 @@ import re
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-from panelpipe.data import files, store_files
-from panelpipe.data.store import Store
-from panelpipe.data.store_manifest import is_store
+from panelpipe.io.store.manifest import is_store
+from panelpipe.io.store.reader import Store
+from panelpipe.runtime import files, storage
 
 _SIDECARS = (".dbf", ".shx", ".prj", ".cpg")
 _BLOCK_BYTES = 2**22
@@ -44,10 +44,10 @@ def input_hashes(url: str) -> dict[str, str]:
 
 def input_files(url: str) -> list[str]:
     """Every file that reading a source may touch."""
-    with store_files.reporting("read", url):
-        if any(store_files.exists(f"{url}/{key}") for key in ("zarr.json", ".zgroup")):
-            return [f"{url}/{key}" for key in sorted(store_files.all_keys(url))]
+    with storage.reporting("read", url):
+        if any(storage.exists(f"{url}/{key}") for key in ("zarr.json", ".zgroup")):
+            return [f"{url}/{key}" for key in sorted(storage.all_keys(url))]
         urls = files.expand(url)
         shapes = [found[:-4] for found in urls if found.lower().endswith(".shp")]
         beside = [stem + case(ending) for stem in shapes for ending in _SIDECARS for case in (str.lower, str.upper)]
-        return list(dict.fromkeys([*urls, *filter(store_files.exists, beside)]))
+        return list(dict.fromkeys([*urls, *filter(storage.exists, beside)]))

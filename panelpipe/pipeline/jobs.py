@@ -6,14 +6,13 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from panelpipe import __version__, api
-from panelpipe.data.formula import parse_formula
-from panelpipe.data.panel import Panel
-from panelpipe.data.store import Store
-from panelpipe.data.window import window
 from panelpipe.diagnosis.diagnose import diagnose_panel
 from panelpipe.errors import InputError
-from panelpipe.loading.from_store import store_names
-from panelpipe.loading.load import load_panel
+from panelpipe.io.join.from_store import store_names
+from panelpipe.io.load import load_panel
+from panelpipe.io.store.reader import Store
+from panelpipe.panel.formula import parse_formula
+from panelpipe.panel.panel import Panel
 from panelpipe.pipeline.hashes import digest
 from panelpipe.pipeline.settings import DIAGNOSE, Model, Window
 from panelpipe.pipeline.stores import Feed
@@ -76,7 +75,7 @@ def jobs_of(name: str, model: Model, weights: str, feed: Feed, exhibits: bool) -
     common, rows = digest(shared), {label: row for row, label in enumerate(store.periods.labels)}
     arrays = {column: store.array(entry["array"]) for column, entry in stored.items()}
     for periods in _windows(panel.n_periods, model.window):
-        part = window(panel, periods)
+        part = panel.window(periods)
         first, last = part.periods[0], part.periods[-1]
         cut = slice(rows[first], rows[last] + 1), slice(0, store.n_units)
         checksums = {column: array.cut(*cut).checksums.tobytes().hex() for column, array in arrays.items()}

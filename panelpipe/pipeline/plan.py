@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 from panelpipe import __version__
-from panelpipe.data.store_manifest import is_store
 from panelpipe.errors import InputError
+from panelpipe.io.store.manifest import is_store
 from panelpipe.pipeline.folder import Published
 from panelpipe.pipeline.hashes import input_hashes
 from panelpipe.pipeline.jobs import Job, jobs_of

@@ -12,16 +12,16 @@ from pathlib import Path
 from typing import Any, Literal
 
 from panelpipe import __version__
-from panelpipe.cluster import cluster
-from panelpipe.data import files
-from panelpipe.data.settings_file import check_settings
 from panelpipe.errors import InputError
-from panelpipe.execution import active_client, progress_bar
+from panelpipe.io.settings_file import check_settings
 from panelpipe.pipeline import history
 from panelpipe.pipeline.folder import OutputFolder, turn
 from panelpipe.pipeline.plan import Plan, blaming, check_sources, hash_sources
 from panelpipe.pipeline.results import Collector
 from panelpipe.pipeline.settings import PRIVATE, Cluster, Pipeline
+from panelpipe.runtime import files
+from panelpipe.runtime.cluster import cluster
+from panelpipe.runtime.execution import active_client, progress_bar
 
 _LIBRARIES = ("numpy", "scipy", "pandas", "pyarrow", "numba", "dask", "distributed", "zarr")
 _MOST_CHANGES_SHOWN = 20

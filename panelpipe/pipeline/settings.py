@@ -10,16 +10,16 @@ from typing import Annotated, Any, Literal, Self, get_args, get_origin
 from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field, create_model, model_validator
 
 from panelpipe import api
-from panelpipe.data import files
-from panelpipe.data.formula import parse_formula
-from panelpipe.data.settings_file import Settings, check_settings, read_toml
 from panelpipe.errors import InputError, suggest
 from panelpipe.families.registry import NAMES
 from panelpipe.families.selection import check_choice, held_values
 from panelpipe.inference.display import METHODS
 from panelpipe.inference.hypotheses import WORDS
-from panelpipe.loading.options import InputOptions
-from panelpipe.weights.options import WeightsOptions
+from panelpipe.io.options import InputOptions
+from panelpipe.io.settings_file import Settings, check_settings, read_toml
+from panelpipe.io.weights.options import WeightsOptions
+from panelpipe.panel.formula import parse_formula
+from panelpipe.runtime import files
 
 VERSION = 1
 DIAGNOSE = "diagnose"

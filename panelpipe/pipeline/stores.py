@@ -6,20 +6,20 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 from panelpipe import __version__
-from panelpipe.data import files, store_files
-from panelpipe.data.store import Store
-from panelpipe.data.store_manifest import NewerStore, is_store
-from panelpipe.data.tables import open_table
-from panelpipe.data.tables_base import find_column
 from panelpipe.errors import InputError
-from panelpipe.loading.from_dataset import is_dataset
-from panelpipe.loading.from_store import store_names
-from panelpipe.loading.options import InputOptions, check_options
-from panelpipe.loading.update import update_store
-from panelpipe.loading.verify import verify
+from panelpipe.io.join.from_dataset import is_dataset
+from panelpipe.io.join.from_store import store_names
+from panelpipe.io.options import InputOptions, check_options
+from panelpipe.io.store.manifest import NewerStore, is_store
+from panelpipe.io.store.reader import Store
+from panelpipe.io.store.verify import verify
+from panelpipe.io.tables.reader import open_table
+from panelpipe.io.tables.table import find_column
+from panelpipe.io.update import update_store
+from panelpipe.io.weights.options import builds_weights
 from panelpipe.pipeline.hashes import digest, input_files
 from panelpipe.pipeline.settings import OTHER_WEIGHTS, PRIVATE, Pipeline
-from panelpipe.weights.options import builds_weights
+from panelpipe.runtime import files, storage
 
 Hashes = Mapping[str, Mapping[str, str]]
 """For each source, under its key in the file, the hashes of its files."""
@@ -116,17 +116,17 @@ class Feed:
             return "read in place"
         if self.is_current(recorded) and self._is_sound():
             return "unchanged"
-        with store_files.reporting("write", self.location):
-            if not store_files.exists(self._claim):
-                store_files.make_folders(os.path.dirname(self._claim), [""])
+        with storage.reporting("write", self.location):
+            if not storage.exists(self._claim):
+                storage.make_folders(os.path.dirname(self._claim), [""])
                 system, path = files.filesystem(self._claim)
                 system.pipe_file(path, b"")
         return str(update_store(self.data, self.location, self.weights, self.options))
 
     def check_ours(self) -> None:
         """An update may replace a store, so it must be one that a pipeline made."""
-        with store_files.reporting("read", self.location):
-            if not self.in_place and store_files.exists(self.location) and not store_files.exists(self._claim):
+        with storage.reporting("read", self.location):
+            if not self.in_place and storage.exists(self.location) and not storage.exists(self._claim):
                 raise InputError(
                     f"{self.location} was not made by a pipeline, so it is never replaced. Move it, or choose "
                     "another folder under [store]."

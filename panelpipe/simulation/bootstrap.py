@@ -18,7 +18,7 @@ from panelpipe.families.model import Model
 from panelpipe.families.selection import Selection
 from panelpipe.inference.hypotheses import CONTEXTUAL, RANDOM_EFFECTS, TIME_LAG, Hypothesis
 from panelpipe.inference.outcomes import Evaluation, Outcome
-from panelpipe.simulation.jobs import Job, run_jobs
+from panelpipe.runtime.jobs import Job, run_jobs
 from panelpipe.simulation.resampling import Resampler, Scheme, Signs
 from panelpipe.simulation.statistics import Statistics, Test, aligned, batch_size, replicate
 

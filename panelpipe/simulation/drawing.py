@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from panelpipe.data.arrays import Array
+from panelpipe.panel.arrays import Array
 from panelpipe.simulation import laws
 from panelpipe.simulation.layouts import Layout
 from panelpipe.simulation.process import Process

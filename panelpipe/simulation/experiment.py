@@ -13,15 +13,15 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import ConfigDict, Field
 
-from panelpipe.data.formula import parse_formula, parse_terms
-from panelpipe.data.settings_file import Settings, check_settings, read_toml
 from panelpipe.errors import InputError, suggest
 from panelpipe.families.registry import evaluator
 from panelpipe.families.selection import Selection, split_names
+from panelpipe.io.settings_file import Settings, check_settings, read_toml
+from panelpipe.io.weights.weights import Weights
+from panelpipe.panel.formula import parse_formula, parse_terms
 from panelpipe.simulation.layouts import KEYS, LAYOUTS, read_weights
 from panelpipe.simulation.process import Process
 from panelpipe.simulation.streams import digest
-from panelpipe.weights.weights import Weights
 
 MOST_DESIGNS = 100_000
 _BY_REGRESSOR = ("regressors", "slopes", "contextual")

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from panelpipe.data.arrays import Array
+from panelpipe.panel.arrays import Array
 from panelpipe.simulation.streams import Streams
 
 _MIXTURES = {

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from panelpipe.data.arrays import Array
-from panelpipe.data.panel import Role
 from panelpipe.errors import InputError, suggest
+from panelpipe.io.weights.align import align
+from panelpipe.io.weights.order import take, unit_order
+from panelpipe.io.weights.weights import Weights
+from panelpipe.panel.arrays import Array
+from panelpipe.panel.panel import Role
 from panelpipe.simulation.process import Process
 from panelpipe.simulation.streams import generator
-from panelpipe.weights.align import align
-from panelpipe.weights.order import take, unit_order
-from panelpipe.weights.weights import Weights
 
 LAYOUTS = ("rook", "queen", "circular", "groups", "network", "random", "power-law")
 KEYS: dict[Role, str] = {"lag": "weights", "error": "error_weights", "spacetime": "spacetime_weights"}

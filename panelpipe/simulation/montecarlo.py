@@ -10,11 +10,11 @@ from typing import Any
 
 import pandas as pd
 
-from panelpipe.data import store_files
-from panelpipe.execution import showing_progress
-from panelpipe.report.files import write_text
+from panelpipe.runtime import storage
+from panelpipe.runtime.execution import showing_progress
+from panelpipe.runtime.jobs import Job, run_jobs
+from panelpipe.runtime.publish import write_text
 from panelpipe.simulation.experiment import Experiment, read_experiment
-from panelpipe.simulation.jobs import Job, run_jobs
 from panelpipe.simulation.rates import Tally, failures_table, rates_table
 from panelpipe.simulation.run_folder import RunFolder, opened
 from panelpipe.simulation.sampling import World, run_design, sizes
@@ -37,7 +37,7 @@ def montecarlo(
     with opened(output, planned.designs) as folder:
         with showing_progress():
             complete(planned, folder)
-        with store_files.reporting("write", str(folder.path)):
+        with storage.reporting("write", str(folder.path)):
             return _write_results(planned, folder)
 
 
@@ -55,7 +55,7 @@ def complete(experiment: Experiment, folder: RunFolder) -> None:
                 places.append((key, numbers))
     with closing(run_jobs(jobs, experiment.weights, "Replicating")) as results:
         for place, found in results:
-            with store_files.reporting("write", str(folder.path)):
+            with storage.reporting("write", str(folder.path)):
                 folder.save(*places[place], found)
 
 

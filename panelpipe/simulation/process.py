@@ -10,7 +10,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from panelpipe.data.settings_file import Settings
+from panelpipe.io.settings_file import Settings
 
 WARM_UP = 20
 """Periods drawn and discarded before the first, when anything depends on the past (Leiluo, section 9.1)."""

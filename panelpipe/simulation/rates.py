@@ -8,9 +8,9 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from panelpipe.data.arrays import Array
-from panelpipe.data.chunks import blocks
 from panelpipe.errors import InputError
+from panelpipe.panel.arrays import Array
+from panelpipe.panel.tiling import blocks
 from panelpipe.simulation.experiment import Design
 from panelpipe.simulation.run_folder import RunFolder
 from panelpipe.simulation.statistics import Statistics, Test

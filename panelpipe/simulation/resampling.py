@@ -8,15 +8,15 @@ from typing import Literal, Self
 
 import numpy as np
 
-from panelpipe.data import expressions
-from panelpipe.data.arrays import Array, MemoryGrid
-from panelpipe.data.design import INTERCEPT, Column
-from panelpipe.data.panel import Matrix, Panel, Variable
-from panelpipe.engine.graph import Graph
-from panelpipe.engine.group_projector import Projector
+from panelpipe.engine.groups.projector import Projector
 from panelpipe.families.model import Model
 from panelpipe.families.network.projection import GroupProjection
 from panelpipe.inference.least_squares import independent, regress
+from panelpipe.panel import expressions
+from panelpipe.panel.arrays import Array, MemoryGrid
+from panelpipe.panel.design import INTERCEPT, Column
+from panelpipe.panel.panel import Matrix, Panel, Variable
+from panelpipe.runtime.graph import Graph
 from panelpipe.simulation.streams import Streams, digest
 
 Signs = Literal["by unit", "by unit, with periods shuffled", "by cell"]

@@ -16,10 +16,10 @@ from pathlib import Path
 import numpy as np
 
 from panelpipe import __version__
-from panelpipe.data import store_files
 from panelpipe.errors import InputError
 from panelpipe.inference.hypotheses import Hypothesis
-from panelpipe.report.files import write_text
+from panelpipe.runtime import storage
+from panelpipe.runtime.publish import write_text
 from panelpipe.simulation.experiment import Design
 from panelpipe.simulation.statistics import Statistics, Test
 
@@ -90,9 +90,9 @@ def opened(location: str | os.PathLike[str], designs: Sequence[Design]) -> Itera
     if "://" in str(location):
         raise InputError(f"A run's folder is a local path, not a URL like {location}. Workers need not see it.")
     path = Path(location)
-    with store_files.reporting("write", str(path)):
+    with storage.reporting("write", str(path)):
         path.mkdir(parents=True, exist_ok=True)
-    with store_files.locked(str(path)):
+    with storage.locked(str(path)):
         folder = _continued(path, designs)
         described = {
             design.key: {"name": design.name, "process": design.process.model_dump(mode="json", exclude_defaults=True)}

@@ -7,21 +7,21 @@ from typing import Self
 
 import numpy as np
 
-from panelpipe.data.arrays import Array, MemoryGrid
-from panelpipe.data.formula import parse_formula
-from panelpipe.data.ids import as_ids
-from panelpipe.data.panel import Matrix, Panel, Role, Variable
-from panelpipe.engine.structure import DENSE_UNITS
+from panelpipe.engine.traces.structure import DENSE_UNITS
 from panelpipe.errors import InputError
 from panelpipe.families.model import Model
+from panelpipe.io.weights.scale import standardize
+from panelpipe.io.weights.weights import Weights
+from panelpipe.panel.arrays import Array
+from panelpipe.panel.formula import parse_formula
+from panelpipe.panel.ids import as_ids
+from panelpipe.panel.panel import Grouping, Matrix, Panel, Role
 from panelpipe.simulation.drawing import Common, draw_inputs, draw_regressors
 from panelpipe.simulation.experiment import Design
 from panelpipe.simulation.layouts import KEYS, Layout, layout_of
 from panelpipe.simulation.spreading import Spreader, spread
 from panelpipe.simulation.statistics import Statistics, batch_size, replicate
 from panelpipe.simulation.streams import Streams, digest
-from panelpipe.weights.scale import standardize
-from panelpipe.weights.weights import Weights
 
 _LARGEST_FITTED = 200
 
@@ -66,9 +66,7 @@ def model_of(design: Design, world: World, numbers: range) -> Model:
     panel = Panel.from_arrays(draw(design, world, numbers), world.matrices, tile=shape)
     panel = replace(panel, read_unit_ids=partial(as_ids, layout.ids))
     if layout.groups is not None:
-        codes = MemoryGrid(np.broadcast_to(layout.groups.astype(np.int32), shape))
-        group = Variable(codes, tuple(map(str, range(layout.groups.max() + 1))))
-        panel = replace(panel, variables={**panel.variables, "group": group}, provenance={"group": "group"})
+        panel = replace(panel, groups=Grouping("group", layout.groups))
     return Model.of(parse_formula(design.formula), panel)
 
 

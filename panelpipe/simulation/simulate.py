@@ -14,22 +14,22 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from panelpipe.data import store_files
-from panelpipe.data.arrays import Array
-from panelpipe.data.chunks import blocks
-from panelpipe.data.panel import Role
-from panelpipe.data.periods import Periods
-from panelpipe.data.settings_file import check_settings
-from panelpipe.data.store_writer import Receipt, StoredWeights, StoreWriter, Target
-from panelpipe.engine.graph import Graph, Lazy
 from panelpipe.errors import InputError
+from panelpipe.io.settings_file import check_settings
+from panelpipe.io.store.writer import Receipt, StoredWeights, StoreWriter, Target
+from panelpipe.io.weights.scale import standardize
+from panelpipe.io.weights.weights import Weights
+from panelpipe.panel.arrays import Array
+from panelpipe.panel.panel import Role
+from panelpipe.panel.periods import Periods
+from panelpipe.panel.tiling import blocks
+from panelpipe.runtime import storage
+from panelpipe.runtime.graph import Graph, Lazy
 from panelpipe.simulation.drawing import Common, draw_inputs, draw_regressors, drawn_periods
 from panelpipe.simulation.layouts import KEYS, LAYOUTS, layout_of, read_weights
 from panelpipe.simulation.process import Process
 from panelpipe.simulation.spreading import Spreader, spread
 from panelpipe.simulation.streams import Streams, digest
-from panelpipe.weights.scale import standardize
-from panelpipe.weights.weights import Weights
 
 SLAB_CELLS = 2**22
 
@@ -103,12 +103,12 @@ class _Plan:
 
     def put(self, name: str, arrays: Mapping[str, Any]) -> None:
         np.savez(buffer := io.BytesIO(), **arrays)
-        with store_files.reporting("write", self.target.root):
-            store_files.write(self.target.root, f"{store_files.WORK}/{name}", [buffer.getbuffer()])
+        with storage.reporting("write", self.target.root):
+            storage.write(self.target.root, f"{storage.WORK}/{name}", [buffer.getbuffer()])
 
     def get(self, name: str) -> dict[str, Array]:
-        if (content := store_files.read(f"{self.target.root}/{store_files.WORK}/{name}")) is None:
-            raise store_files.unseen(self.target.root)
+        if (content := storage.read(f"{self.target.root}/{storage.WORK}/{name}")) is None:
+            raise storage.unseen(self.target.root)
         return dict(np.load(io.BytesIO(content)))
 
 

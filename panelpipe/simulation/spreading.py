@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import sparse
 
-from panelpipe.data.arrays import Array
-from panelpipe.data.panel import Role
 from panelpipe.errors import InputError
+from panelpipe.panel.arrays import Array
+from panelpipe.panel.panel import Role
 from panelpipe.simulation.process import Process
 
 DENSE_UNITS = 200

@@ -6,13 +6,13 @@ from typing import Any, Self
 
 import numpy as np
 
-from panelpipe.data.arrays import Array
-from panelpipe.engine.graph import Graph
 from panelpipe.families.model import Model
 from panelpipe.families.registry import evaluator
 from panelpipe.families.selection import Selection
 from panelpipe.inference.hypotheses import Hypothesis
 from panelpipe.inference.outcomes import Outcome
+from panelpipe.panel.arrays import Array
+from panelpipe.runtime.graph import Graph
 
 BATCH_CELLS = 300_000
 """Cells of one variable in a batch: enough to hide Python's overhead, beyond which nothing is gained."""

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.random.bit_generator import ISeedSequence
 
-from panelpipe.data.arrays import Array
+from panelpipe.panel.arrays import Array
 
 
 def digest(*names: Any) -> str:

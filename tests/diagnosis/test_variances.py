@@ -3,12 +3,12 @@ from dataclasses import astuple
 import numpy as np
 import pytest
 
-from panelpipe.data.formula import parse_formula
-from panelpipe.data.panel import Matrix, Panel
 from panelpipe.diagnosis.route import choose_route
 from panelpipe.diagnosis.variances import Variances
 from panelpipe.families.innovations import innovations
 from panelpipe.families.model import Model
+from panelpipe.panel.formula import parse_formula
+from panelpipe.panel.panel import Matrix, Panel
 from tests.diagnosis.samples import rook, sample
 
 

@@ -2,13 +2,13 @@ import numpy as np
 import pytest
 from scipy import linalg, sparse
 
-from panelpipe.data.design import Column
-from panelpipe.data.expressions import Name
-from panelpipe.engine import inverses
-from panelpipe.engine.determinants import Interpolated
-from panelpipe.engine.inverses import Inverses
-from panelpipe.engine.structure import structure
-from panelpipe.engine.tiles import Engine
+from panelpipe.engine.passes.tiles import Engine
+from panelpipe.engine.traces import inverses
+from panelpipe.engine.traces.determinants import Interpolated
+from panelpipe.engine.traces.inverses import Inverses
+from panelpipe.engine.traces.structure import structure
+from panelpipe.panel.design import Column
+from panelpipe.panel.expressions import Name
 from tests.samples import directed, lattice, panel_of, row_standardised
 
 QUEEN = lattice(21, 22, queen=True)
@@ -98,7 +98,7 @@ def test_probed_traces_and_diagonals(kind, mode):
 @pytest.mark.parametrize("iterate", [False, True])
 @pytest.mark.parametrize("kind", GRAPHS)
 def test_solves_across_tiles(kind, iterate, monkeypatch):
-    monkeypatch.setattr("panelpipe.engine.structure.BAND_UNITS", 0 if iterate else N)
+    monkeypatch.setattr("panelpipe.engine.traces.structure.BAND_UNITS", 0 if iterate else N)
     monkeypatch.setattr(inverses, "SLAB_VALUES", 1)
     tools, matrix, unit = prepare(kind, tile=(4, 100))
     for coefficient in unit * np.array([-0.6, 0.85]):

@@ -3,12 +3,12 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from panelpipe.data.design import Column
-from panelpipe.data.expressions import Name
-from panelpipe.engine import program
-from panelpipe.engine.moments import moments
-from panelpipe.engine.series import ByPeriod, Earlier, Lag, combine
-from panelpipe.engine.tiles import Engine
+from panelpipe.engine.passes import program
+from panelpipe.engine.passes.moments import moments
+from panelpipe.engine.passes.series import ByPeriod, Earlier, Lag, combine
+from panelpipe.engine.passes.tiles import Engine
+from panelpipe.panel.design import Column
+from panelpipe.panel.expressions import Name
 from tests.samples import directed, draw, panel_of
 
 Y, X = Column("y", Name("y")), Column("x1", Name("x1"))
@@ -82,7 +82,7 @@ def test_a_task_on_a_power_law_graph_receives_only_its_own_halo(monkeypatch):
 
 
 def test_thick_halos_are_exchanged_a_few_periods_at_a_time(monkeypatch):
-    monkeypatch.setattr("panelpipe.engine.tiles.EXCHANGED_VALUES", 120)
+    monkeypatch.setattr("panelpipe.engine.passes.tiles.EXCHANGED_VALUES", 120)
     engine, order = Engine(panel_of(SAMPLE, W, tile=(7, 5))), []
     series = [Lag(engine.panel.matrix("lag"), Y)]
     assert len(engine.time_blocks(series, 0)) == 4

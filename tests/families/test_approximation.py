@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from panelpipe.api import results_on
-from panelpipe.data.formula import parse_formula
-from panelpipe.engine import inverses
+from panelpipe.engine.traces import inverses
 from panelpipe.families.selection import Selection
 from panelpipe.inference.hypotheses import Hypothesis
+from panelpipe.panel.formula import parse_formula
 from tests.samples import FORMULA, directed, draw, lattice, panel_of, row_standardised, run, statistics
 
 

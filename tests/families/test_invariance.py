@@ -7,10 +7,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import panelpipe as pp
-from panelpipe.data.formula import parse_formula
 from panelpipe.families.model import Model
 from panelpipe.families.registry import evaluator
 from panelpipe.families.selection import Selection
+from panelpipe.panel.formula import parse_formula
 from tests.samples import FORMULA, directed, draw, panel_of, row_standardised, run, statistics, tables
 
 N = 26

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from scipy import sparse, spatial
 
-from panelpipe.data.formula import parse_formula
 from panelpipe.families.model import Model
 from panelpipe.families.registry import evaluator
 from panelpipe.families.selection import Selection
-from panelpipe.loading.load import load_panel
+from panelpipe.io.load import load_panel
+from panelpipe.panel.formula import parse_formula
 from tests.oracles import robust as oracle
 from tests.samples import FORMULA, directed, draw, panel_of, regressors, row_standardised, run
 

@@ -1,6 +1,6 @@
 import pytest
 
-from tests.loading.test_remote import bucket  # noqa: F401  (a fixture)
+from tests.io.test_remote import bucket  # noqa: F401  (a fixture)
 from tests.pipeline.project import Project
 
 

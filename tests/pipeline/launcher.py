@@ -58,7 +58,7 @@ def _serve():
 
     import panelpipe.families.dynamic
     import panelpipe.pipeline.run  # noqa: F401
-    from panelpipe.execution import compute
+    from panelpipe.runtime.execution import compute
 
     dask.config.set(scheduler="synchronous")  # threads do not survive a fork
     compute(dask.delayed(int)())

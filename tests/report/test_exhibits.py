@@ -6,11 +6,11 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 import panelpipe as pp
-from panelpipe.data.formula import parse_formula
-from panelpipe.data.panel import Matrix, Panel
 from panelpipe.families.exhibits import BINS, exhibits_of
 from panelpipe.families.innovations import Baseline
 from panelpipe.families.model import Model
+from panelpipe.panel.formula import parse_formula
+from panelpipe.panel.panel import Matrix, Panel
 from tests.diagnosis.samples import rings, rook, sample
 
 

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 import panelpipe as pp
-from panelpipe.data.formula import parse_formula
 from panelpipe.families.model import Model
-from panelpipe.loading.load import load_panel
+from panelpipe.io.load import load_panel
+from panelpipe.panel.formula import parse_formula
 from panelpipe.simulation import bootstrap
 from panelpipe.simulation.resampling import Resampler, Scheme
 from tests.diagnosis.samples import rings, sample

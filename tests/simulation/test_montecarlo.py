@@ -93,10 +93,11 @@ def test_the_quick_experiment_writes_rates_statistics_and_plots(tmp_path, cli):
 
 @pytest.mark.parametrize("file", sorted(EXPERIMENTS.glob("*.toml")), ids=lambda file: file.stem)
 def test_every_grid_of_the_shipped_experiments_runs(file):
-    grids = {design.grid: design for design in reversed(read_experiment(file).designs)}
+    experiment = read_experiment(file)
+    grids = {design.grid: design for design in reversed(experiment.designs)}
     distinct = {(design.formula, design.selection): design for design in grids.values()}
     for design in distinct.values():
-        assert np.isfinite(run_design(design, range(2), 2, World.of(design, {})).statistic).any()
+        assert np.isfinite(run_design(design, range(2), 2, World.of(design, experiment.weights)).statistic).any()
 
 
 @pytest.mark.usefixtures("no_plots")

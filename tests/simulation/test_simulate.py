@@ -3,9 +3,9 @@ import pytest
 import xarray as xr
 
 import panelpipe as pp
-from panelpipe.data import chunks
-from panelpipe.data.store import Store
 from panelpipe.example import __file__ as example
+from panelpipe.io.store.reader import Store
+from panelpipe.panel import tiling
 from panelpipe.simulation import simulate as simulating
 
 EFFECTS = {"spatial_lag": 0.3, "spatial_error": 0.2, "time_lag": 0.4, "fixed_effects": "both"}
@@ -18,7 +18,7 @@ def values(store):
 
 @pytest.fixture
 def small_blocks(monkeypatch):
-    monkeypatch.setattr(chunks, "MOST_UNITS", 100)
+    monkeypatch.setattr(tiling, "MOST_UNITS", 100)
     monkeypatch.setattr(simulating, "SLAB_CELLS", 1_500)
 
 

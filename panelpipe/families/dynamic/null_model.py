@@ -5,11 +5,9 @@ from functools import partial
 
 import numpy as np
 
-from panelpipe.data.arrays import Array
-from panelpipe.data.design import Column
-from panelpipe.engine.moments import moments
-from panelpipe.engine.series import Earlier, Field, Lag, Series
-from panelpipe.engine.weight_sums import PairSums, pair_sums, reciprocal
+from panelpipe.engine.passes.moments import moments
+from panelpipe.engine.passes.series import Earlier, Field, Lag, Series
+from panelpipe.engine.traces.sums import PairSums, pair_sums, reciprocal
 from panelpipe.families.cautions import drift_sums, period_drift, period_loadings
 from panelpipe.families.model import Model, screen
 from panelpipe.families.own_lags import refuse_own_lags
@@ -17,6 +15,8 @@ from panelpipe.families.residuals import Demeaning, Residuals, unit_products
 from panelpipe.inference.hypotheses import SPACETIME_LAG, SPATIAL_LAG, TIME_LAG
 from panelpipe.inference.least_squares import regress
 from panelpipe.inference.outcomes import Fit
+from panelpipe.panel.arrays import Array
+from panelpipe.panel.design import Column
 
 EFFECTS = (TIME_LAG, SPACETIME_LAG, SPATIAL_LAG)
 """The paper's γ, ρ and λ, in the order of every vector here."""

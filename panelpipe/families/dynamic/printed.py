@@ -8,9 +8,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from panelpipe.data.arrays import Array
 from panelpipe.families.dynamic.null_model import EFFECTS, NullModel
 from panelpipe.inference.score import Scores
+from panelpipe.panel.arrays import Array
 
 VARIANCE = "variance"
 _SPATIAL, _VARIANCE = 2, 3

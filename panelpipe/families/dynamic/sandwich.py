@@ -6,9 +6,9 @@ derives the formulas.
 
 import numpy as np
 
-from panelpipe.data.arrays import Array
 from panelpipe.families.dynamic.null_model import EFFECTS, NullModel, ResidualSums
 from panelpipe.inference.score import Scores
+from panelpipe.panel.arrays import Array
 
 _TIME_POWER = np.array([1, 1, 0])
 _SPACE_POWER = np.array([0, 1, 1])

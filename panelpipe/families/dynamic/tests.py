@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from panelpipe.engine.weight_sums import pair_sums
+from panelpipe.engine.traces.sums import pair_sums
 from panelpipe.errors import InputError
 from panelpipe.families.cautions import TOLERABLE_SIZE, large_effects, true_size, unequal_periods
 from panelpipe.families.dynamic import printed, sandwich

@@ -6,7 +6,6 @@ from typing import Self
 
 import numpy as np
 
-from panelpipe.data.arrays import Array
 from panelpipe.families.cautions import large_effects
 from panelpipe.families.network.moments import Moments, Span, weighted_moments
 from panelpipe.families.network.quadratics import POWERS
@@ -18,6 +17,7 @@ from panelpipe.inference.least_squares import COLLINEAR, regress
 from panelpipe.inference.optimise import maximise
 from panelpipe.inference.outcomes import INVALID_VARIANCE, Fit, Outcome, Remark
 from panelpipe.inference.score import RANK_TOLERANCE, Scores, ScoreTest
+from panelpipe.panel.arrays import Array
 
 FITTED = "fitted"
 """The name of every estimated parameter's score."""

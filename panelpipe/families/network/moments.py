@@ -11,15 +11,15 @@ from typing import Self
 
 import numpy as np
 
-from panelpipe.data.arrays import Array
-from panelpipe.engine.group_forms import lags
-from panelpipe.engine.group_projector import as_series, side_by_side
-from panelpipe.engine.groups import each
-from panelpipe.engine.series import Lag, Series
+from panelpipe.engine.groups.forms import lags
+from panelpipe.engine.groups.projector import as_series, side_by_side
+from panelpipe.engine.groups.sums import each
+from panelpipe.engine.passes.series import Lag, Series
 from panelpipe.families.network.quadratics import POWERS, Quadratics
 from panelpipe.families.network.sample import Network
 from panelpipe.families.spatial.projection import Projected
 from panelpipe.inference.least_squares import COLLINEAR, ROUNDING
+from panelpipe.panel.arrays import Array
 
 _SMALLEST_SINGULAR = 1e-14
 

@@ -7,18 +7,18 @@ from typing import Self
 
 import numpy as np
 
-from panelpipe.data.arrays import Array
-from panelpipe.data.design import INTERCEPT
-from panelpipe.data.panel import Matrix
-from panelpipe.engine.graph import Lazy, Pending
-from panelpipe.engine.group_forms import Forms
-from panelpipe.engine.group_projector import Projector
-from panelpipe.engine.groups import Groups, components
-from panelpipe.engine.series import Lag, Series
-from panelpipe.engine.weight_sums import pair_sums
+from panelpipe.engine.groups.forms import Forms
+from panelpipe.engine.groups.projector import Projector
+from panelpipe.engine.groups.sums import Groups, components
+from panelpipe.engine.passes.series import Lag, Series
+from panelpipe.engine.traces.sums import pair_sums
 from panelpipe.errors import InputError
 from panelpipe.families.model import Model
 from panelpipe.families.spatial.projection import Projected, Stratum
+from panelpipe.panel.arrays import Array
+from panelpipe.panel.design import INTERCEPT
+from panelpipe.panel.panel import Matrix
+from panelpipe.runtime.graph import Lazy, Pending
 
 
 @dataclass(frozen=True)
@@ -39,11 +39,7 @@ class GroupProjection:
     def of(cls, model: Model) -> Self:
         engine, panel = model.engine, model.panel
         matrices = tuple(dict.fromkeys([model.matrix("lag"), model.matrix("error")]))
-        if column := panel.provenance.get("group"):
-            labels = panel.variables[column].values.read().reshape(-1, panel.n_units)[0]
-        else:
-            labels = components(engine, matrices)
-        groups = Groups.of(engine, labels)
+        groups = Groups.of(engine, panel.groups.codes if panel.groups else components(engine, matrices))
         alone = int((groups.sizes == 1).sum())
         uneven = tuple(pair_sums(engine, matrix, matrix).uneven_rows - alone for matrix in matrices)
         projector = Projector.off_means(groups)

@@ -7,14 +7,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from panelpipe.data.arrays import Array
-from panelpipe.engine.graph import Pending
-from panelpipe.engine.group_forms import Forms
-from panelpipe.engine.group_projector import as_series, diagonal
-from panelpipe.engine.groups import Blocks, each
-from panelpipe.engine.series import Series
-from panelpipe.engine.walks import power_products
+from panelpipe.engine.groups.forms import Forms
+from panelpipe.engine.groups.projector import as_series, diagonal
+from panelpipe.engine.groups.sums import Blocks, each
+from panelpipe.engine.passes.series import Series
+from panelpipe.engine.traces.powers import power_products
 from panelpipe.families.network.projection import GroupProjection
+from panelpipe.panel.arrays import Array
+from panelpipe.runtime.graph import Pending
 
 POWERS = 2
 VANISHING = 1e-10

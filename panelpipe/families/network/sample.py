@@ -4,9 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
-from panelpipe.data.design import Column
-from panelpipe.engine.group_forms import lags
-from panelpipe.engine.series import Lag, Series
+from panelpipe.engine.groups.forms import lags
+from panelpipe.engine.passes.series import Lag, Series
 from panelpipe.errors import InputError
 from panelpipe.families.model import Model, screen
 from panelpipe.families.network.projection import GroupProjection
@@ -17,6 +16,7 @@ from panelpipe.families.spatial.null_model import Null
 from panelpipe.families.spatial.sample import Sample, first_pass_series
 from panelpipe.inference.hypotheses import CONTEXTUAL, SPATIAL_LAG, Hypothesis
 from panelpipe.inference.least_squares import independent
+from panelpipe.panel.design import Column
 
 
 @dataclass(frozen=True)

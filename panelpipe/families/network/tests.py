@@ -4,8 +4,8 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
-from panelpipe.engine.group_inverses import by_groups
-from panelpipe.engine.inverses import Inverses
+from panelpipe.engine.groups.inverses import by_groups
+from panelpipe.engine.traces.inverses import Inverses
 from panelpipe.errors import InputError
 from panelpipe.families.model import Model
 from panelpipe.families.network import f_test
@@ -152,10 +152,10 @@ def _label(hypothesis: Hypothesis, method: str) -> str:
 
 
 def _notes(network: Network, hypotheses: Sequence[Hypothesis]) -> list[str]:
-    projection, column = network.projection, network.sample.model.panel.provenance.get("group")
+    projection, groups = network.projection, network.sample.model.panel.groups
     sizes = projection.group_sizes
     extent = f"{sizes.min():,}" + f" to {sizes.max():,}" * int(sizes.min() < sizes.max())
-    source = f"the column {column}" if column else "the network's connected components"
+    source = f"the column {groups.column}" if groups else "the network's connected components"
     notes = [f"Groups from {source}: {len(sizes):,}, of {extent} members."]
     if idle := sizes.sum() - projection.n_informative:
         notes.append(

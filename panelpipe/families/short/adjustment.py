@@ -14,14 +14,14 @@ from typing import Protocol, Self
 import numpy as np
 from numpy.polynomial.polynomial import polyval
 
-from panelpipe.data.arrays import Array
-from panelpipe.data.panel import Matrix
-from panelpipe.engine.inverses import Inverses
-from panelpipe.engine.probes import N_ERRORS, Estimate
-from panelpipe.engine.weight_sums import pair_sums
+from panelpipe.engine.traces.inverses import Inverses
+from panelpipe.engine.traces.probes import N_ERRORS, Estimate
+from panelpipe.engine.traces.sums import pair_sums
 from panelpipe.families.short.effects import DELAYS, ERROR, LAG, SPACETIME
 from panelpipe.families.short.nulls import Null
 from panelpipe.families.short.sample import Sample
+from panelpipe.panel.arrays import Array
+from panelpipe.panel.panel import Matrix
 
 _STENCIL_STEP = 0.05
 

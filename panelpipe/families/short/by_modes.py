@@ -9,18 +9,18 @@ from typing import Self
 
 import numpy as np
 
-from panelpipe.data.arrays import Array
-from panelpipe.data.chunks import blocks
-from panelpipe.engine.graph import Lazy
-from panelpipe.engine.inverses import Inverses
-from panelpipe.engine.modes import MOST_UNITS, Modes, modes
-from panelpipe.engine.probes import Estimate
-from panelpipe.engine.structure import structure
+from panelpipe.engine.traces.eigenvectors import MOST_UNITS, Modes, modes
+from panelpipe.engine.traces.inverses import Inverses
+from panelpipe.engine.traces.probes import Estimate
+from panelpipe.engine.traces.structure import structure
 from panelpipe.families.short.credits import Credits, Images
 from panelpipe.families.short.effects import ERROR, LAG, TIME, Periods, Terms
 from panelpipe.families.short.probed import distinct
 from panelpipe.families.short.sample import Sample
 from panelpipe.families.short.units import Units, joined
+from panelpipe.panel.arrays import Array
+from panelpipe.panel.tiling import blocks
+from panelpipe.runtime.graph import Lazy
 
 BATCH_VALUES = 2**17
 """Values in the largest array of the replications that are handled together."""

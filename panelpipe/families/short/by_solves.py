@@ -4,17 +4,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from panelpipe.data.arrays import Array
-from panelpipe.data.chunks import blocks
-from panelpipe.engine.graph import Lazy
-from panelpipe.engine.inverses import Inverses
-from panelpipe.engine.operators import Operator
-from panelpipe.engine.probes import MOST_TASKS, Estimate
+from panelpipe.engine.traces.inverses import Inverses
+from panelpipe.engine.traces.operators import Operator
+from panelpipe.engine.traces.probes import MOST_TASKS, Estimate
 from panelpipe.families.short import probed
 from panelpipe.families.short.credits import Credits, Images
 from panelpipe.families.short.probed import Setting
 from panelpipe.families.short.sample import Sample
 from panelpipe.families.short.units import Units, joined
+from panelpipe.panel.arrays import Array
+from panelpipe.panel.tiling import blocks
+from panelpipe.runtime.graph import Lazy
 
 BLOCK_VALUES = 2**18
 """Entries in one block of columns of an n x n matrix."""

@@ -8,19 +8,18 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from panelpipe.data.arrays import Array
-from panelpipe.data.panel import Matrix
-from panelpipe.engine.graph import Lazy
-from panelpipe.engine.halos import Neighbourhood
-from panelpipe.engine.inverses import Inverses
-from panelpipe.engine.probes import Estimate
-from panelpipe.engine.series import Field, Lag, Reach, Series
-from panelpipe.engine.weight_sums import reciprocal
+from panelpipe.engine.passes.halos import Neighbourhood
+from panelpipe.engine.passes.series import Field, Lag, Reach, Series
+from panelpipe.engine.traces.inverses import Inverses
+from panelpipe.engine.traces.probes import Estimate
+from panelpipe.engine.traces.sums import reciprocal
 from panelpipe.families.short.credits import Credits, Images
 from panelpipe.families.short.effects import TIME, Periods
 from panelpipe.families.short.probed import distinct
 from panelpipe.families.short.sample import Sample
 from panelpipe.families.short.units import Units
+from panelpipe.panel.arrays import Array
+from panelpipe.runtime.graph import Lazy
 
 
 @dataclass(frozen=True)
@@ -48,11 +47,8 @@ class ByTiles:
         series: list[Series] = [residual, *[basis] * standardised]
         loadings = [timing * np.eye(4)[TIME, :, None]]
         for matrix in distinct(sample):
-            transposed = matrix.cache.setdefault(
-                "transposed", Matrix(matrix.n_units, matrix.transposed_rows, matrix.rows)
-            )
-            series += [Reach(side, inner) for side in (matrix, transposed) for inner in (order, residual)]
-            series += [Lag(transposed, basis)] * standardised
+            series += [Reach(side, inner) for side in (matrix, matrix.transposed) for inner in (order, residual)]
+            series += [Lag(matrix.transposed, basis)] * standardised
             loadings.append(timing * np.array([[sample.matrices.get(effect) is matrix] for effect in range(4)]))
         return sample.engine.by_unit(series, partial(_credits, sample.periods, loadings, standardised), first_period=2)
 

@@ -10,10 +10,10 @@ from typing import Self
 
 import numpy as np
 
-from panelpipe.data.arrays import Array
-from panelpipe.data.ids import ascending
 from panelpipe.families.short.effects import Periods
 from panelpipe.families.short.units import inner
+from panelpipe.panel.arrays import Array
+from panelpipe.panel.ids import ascending
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,8 @@ from typing import Self
 
 import numpy as np
 
-from panelpipe.data.arrays import Array
 from panelpipe.inference.hypotheses import SPACETIME_LAG, SPATIAL_ERROR, SPATIAL_LAG, TIME_LAG
+from panelpipe.panel.arrays import Array
 
 EFFECTS = (TIME_LAG, SPATIAL_LAG, SPACETIME_LAG, SPATIAL_ERROR)
 """The paper's δ = (ρ, λ1, λ2, λ3), in the order of every vector here."""

@@ -5,9 +5,8 @@ from typing import Self
 
 import numpy as np
 
-from panelpipe.data.arrays import Array
-from panelpipe.engine.inverses import Inverses
-from panelpipe.engine.structure import structure
+from panelpipe.engine.traces.inverses import Inverses
+from panelpipe.engine.traces.structure import structure
 from panelpipe.families.short import probed
 from panelpipe.families.short.adjustment import Adjustment, Correction, Expansion, Rule
 from panelpipe.families.short.effects import ERROR, LAG, SPACETIME
@@ -15,6 +14,7 @@ from panelpipe.families.short.nulls import Null
 from panelpipe.families.short.period_share import ClosedShare, solved_share
 from panelpipe.families.short.regression import Regression
 from panelpipe.families.short.sample import Sample
+from panelpipe.panel.arrays import Array
 
 # Lengths are in units of the effects, each times the spectral radius of its weights.
 LONGEST_STEP = 0.1

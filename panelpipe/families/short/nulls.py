@@ -8,11 +8,11 @@ from typing import Any, Self
 import numpy as np
 from scipy.linalg import block_diag, null_space
 
-from panelpipe.data.arrays import Array
 from panelpipe.errors import InputError
 from panelpipe.families.selection import check_choice
 from panelpipe.families.short.effects import EFFECTS, LAG
 from panelpipe.inference.hypotheses import SPACETIME_LAG, SPATIAL_ERROR, SPATIAL_LAG, TIME_LAG, Hypothesis
+from panelpipe.panel.arrays import Array
 
 _NAMES = {
     "PD": EFFECTS,

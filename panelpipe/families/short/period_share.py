@@ -9,16 +9,16 @@ from typing import Self
 
 import numpy as np
 
-from panelpipe.data.arrays import Array
-from panelpipe.engine.inverses import Inverses
-from panelpipe.engine.operators import Operator
-from panelpipe.engine.probes import Estimate
-from panelpipe.engine.weight_sums import pair_sums
+from panelpipe.engine.traces.inverses import Inverses
+from panelpipe.engine.traces.operators import Operator
+from panelpipe.engine.traces.probes import Estimate
+from panelpipe.engine.traces.sums import pair_sums
 from panelpipe.families.short.adjustment import Adjustment, Expansion, Rule
 from panelpipe.families.short.effects import DELAYS, ERROR, LAG, TIME
 from panelpipe.families.short.nulls import Null
 from panelpipe.families.short.probed import distinct
 from panelpipe.families.short.sample import Sample
+from panelpipe.panel.arrays import Array
 
 _UNIT_EIGENVALUE = Rule(np.ones((2, 1)), Estimate(np.ones(1)), (-np.inf, np.inf))
 

@@ -7,16 +7,16 @@ from typing import Self
 
 import numpy as np
 
-from panelpipe.data.arrays import Array
-from panelpipe.data.chunks import blocks
-from panelpipe.data.panel import Matrix
-from panelpipe.engine.graph import Lazy
-from panelpipe.engine.inverses import Inverses
-from panelpipe.engine.operators import Operator
-from panelpipe.engine.probes import Estimate
+from panelpipe.engine.traces.inverses import Inverses
+from panelpipe.engine.traces.operators import Operator
+from panelpipe.engine.traces.probes import Estimate
 from panelpipe.families.short.effects import ERROR, Periods, Terms
 from panelpipe.families.short.responses import Responses
 from panelpipe.families.short.sample import Sample
+from panelpipe.panel.arrays import Array
+from panelpipe.panel.panel import Matrix
+from panelpipe.panel.tiling import blocks
+from panelpipe.runtime.graph import Lazy
 
 HELD_VALUES = 2**23
 """Values that the products of all the terms may take up in a task, unless the fewest vectors need more."""

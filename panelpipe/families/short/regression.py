@@ -5,10 +5,10 @@ from typing import Self
 
 import numpy as np
 
-from panelpipe.data.arrays import Array
 from panelpipe.families.short.effects import ERROR
 from panelpipe.families.short.nulls import Null
 from panelpipe.families.short.sample import Sample
+from panelpipe.panel.arrays import Array
 
 _ERROR_AXIS = np.eye(4)[ERROR]
 

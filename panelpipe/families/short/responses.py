@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from panelpipe.data.arrays import Array
-from panelpipe.engine.operators import Operator
+from panelpipe.engine.traces.operators import Operator
 from panelpipe.families.short.effects import ERROR, LAG, SPACETIME, TIME, Terms
+from panelpipe.panel.arrays import Array
 
 
 class Responses:

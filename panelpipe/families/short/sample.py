@@ -6,16 +6,16 @@ from typing import Self
 
 import numpy as np
 
-from panelpipe.data.arrays import Array
-from panelpipe.data.panel import Matrix
-from panelpipe.engine.factors import stacked
-from panelpipe.engine.moments import moments
-from panelpipe.engine.series import ByPeriod, Earlier, Lag, Series
-from panelpipe.engine.tiles import Engine
-from panelpipe.engine.weight_sums import pair_sums
+from panelpipe.engine.passes.factors import stacked
+from panelpipe.engine.passes.moments import moments
+from panelpipe.engine.passes.series import ByPeriod, Earlier, Lag, Series
+from panelpipe.engine.passes.tiles import Engine
+from panelpipe.engine.traces.sums import pair_sums
 from panelpipe.families.model import Model, screen
 from panelpipe.families.own_lags import refuse_own_lags
 from panelpipe.families.short.effects import EFFECTS, ERROR, LAG, SPACETIME, Periods, Terms
+from panelpipe.panel.arrays import Array
+from panelpipe.panel.panel import Matrix
 
 SERIES_PER_SLOPE = 12
 """About how many arrays of a tile's size the dearest pass holds for each slope."""

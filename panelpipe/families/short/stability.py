@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from panelpipe.data.arrays import Array
-from panelpipe.engine.inverses import Inverses
-from panelpipe.engine.operators import Operator
-from panelpipe.engine.structure import DENSE_UNITS, structure
+from panelpipe.engine.traces.inverses import Inverses
+from panelpipe.engine.traces.operators import Operator
+from panelpipe.engine.traces.structure import DENSE_UNITS, structure
 from panelpipe.families.short.effects import LAG, SPACETIME, TIME
 from panelpipe.families.short.estimator import Root
 from panelpipe.families.short.probed import Setting, distinct
 from panelpipe.families.short.sample import Sample
+from panelpipe.panel.arrays import Array
 
 POWER_STEPS = 60
 

@@ -5,8 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import block_diag
 
-from panelpipe.data.arrays import Array
-from panelpipe.engine.probes import N_ERRORS
+from panelpipe.engine.traces.probes import N_ERRORS
 from panelpipe.families.precision import approximation_error
 from panelpipe.families.short.effects import EFFECTS
 from panelpipe.families.short.estimator import Root
@@ -14,6 +13,7 @@ from panelpipe.families.short.sample import Sample
 from panelpipe.families.short.variances import Sums
 from panelpipe.inference.outcomes import Fit
 from panelpipe.inference.score import RANK_TOLERANCE, Scores, ScoreTest
+from panelpipe.panel.arrays import Array
 
 TESTED, NUISANCE = "tested", "nuisance"
 

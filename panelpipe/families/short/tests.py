@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from panelpipe.engine.inverses import MODES, Inverses
+from panelpipe.engine.traces.inverses import MODES, Inverses
 from panelpipe.errors import InputError
 from panelpipe.families.cautions import large_effects, unequal_periods
 from panelpipe.families.model import Model

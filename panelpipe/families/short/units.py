@@ -6,11 +6,11 @@ from typing import Self
 
 import numpy as np
 
-from panelpipe.data.arrays import Array
-from panelpipe.engine.graph import Lazy
 from panelpipe.families.short.effects import ERROR, Periods
 from panelpipe.families.short.estimator import Root
 from panelpipe.families.short.sample import Sample
+from panelpipe.panel.arrays import Array
+from panelpipe.runtime.graph import Lazy
 
 
 @dataclass(frozen=True)

@@ -9,11 +9,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from panelpipe.data.arrays import Array
-from panelpipe.data.chunks import blocks
-from panelpipe.engine.graph import Lazy
-from panelpipe.engine.inverses import Inverses
-from panelpipe.engine.probes import Estimate
+from panelpipe.engine.traces.inverses import Inverses
+from panelpipe.engine.traces.probes import Estimate
 from panelpipe.families.cautions import drift_sums, period_drift, period_loadings
 from panelpipe.families.short.by_modes import ByModes
 from panelpipe.families.short.by_solves import BySolves
@@ -23,6 +20,9 @@ from panelpipe.families.short.effects import Periods
 from panelpipe.families.short.estimator import Root
 from panelpipe.families.short.sample import Sample
 from panelpipe.families.short.units import Units
+from panelpipe.panel.arrays import Array
+from panelpipe.panel.tiling import blocks
+from panelpipe.runtime.graph import Lazy
 
 RUNNING_VALUES = 2**20
 """Units times slopes whose running sums one task takes, unless a single slope has more."""

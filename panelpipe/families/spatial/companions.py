@@ -3,15 +3,15 @@
 import numpy as np
 from scipy import special
 
-from panelpipe.data.arrays import Array
-from panelpipe.data.design import INTERCEPT
-from panelpipe.engine.moments import moments
-from panelpipe.engine.series import ByPeriod, Lag, Series, minus
-from panelpipe.engine.weight_sums import pair_sums, symmetrised
+from panelpipe.engine.passes.moments import moments
+from panelpipe.engine.passes.series import ByPeriod, Lag, Series, minus
+from panelpipe.engine.traces.sums import pair_sums, symmetrised
 from panelpipe.families.spatial.ordinary import Ordinary
 from panelpipe.inference.hypotheses import SPATIAL_ERROR, Hypothesis
 from panelpipe.inference.outcomes import Outcome, Remark
 from panelpipe.inference.tails import Normal
+from panelpipe.panel.arrays import Array
+from panelpipe.panel.design import INTERCEPT
 
 HYPOTHESIS = Hypothesis.of(SPATIAL_ERROR)
 _TWO_SIDED = Normal(two_sided=True)

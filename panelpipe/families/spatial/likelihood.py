@@ -7,13 +7,13 @@ from functools import cached_property
 
 import numpy as np
 
-from panelpipe.data.arrays import Array
-from panelpipe.engine.determinants import LogDeterminant
+from panelpipe.engine.traces.determinants import LogDeterminant
 from panelpipe.families.spatial.projection import Stratum
 from panelpipe.inference.hypotheses import RANDOM_EFFECTS, SPATIAL_ERROR, SPATIAL_LAG, WORDS
 from panelpipe.inference.least_squares import regress
 from panelpipe.inference.optimise import maximise
 from panelpipe.inference.outcomes import Remark
+from panelpipe.panel.arrays import Array
 
 SPATIAL = (SPATIAL_LAG, SPATIAL_ERROR)
 MARGIN = 1e-5

@@ -7,12 +7,10 @@ from typing import Self
 
 import numpy as np
 
-from panelpipe.data.arrays import Array
-from panelpipe.data.design import INTERCEPT
-from panelpipe.engine.determinants import LogDeterminant
-from panelpipe.engine.inverses import Inverses
-from panelpipe.engine.probes import Estimate
-from panelpipe.engine.series import Lag, Series, combine, filtered, minus
+from panelpipe.engine.passes.series import Lag, Series, combine, filtered, minus
+from panelpipe.engine.traces.determinants import LogDeterminant
+from panelpipe.engine.traces.inverses import Inverses
+from panelpipe.engine.traces.probes import Estimate
 from panelpipe.errors import InputError
 from panelpipe.families.cautions import STRICT_LEVEL, conflict, large_effects, rejects
 from panelpipe.families.precision import approximation_error
@@ -30,6 +28,8 @@ from panelpipe.families.spatial.traces import Coefficients, plain_products, prob
 from panelpipe.inference.hypotheses import RANDOM_EFFECTS, WORDS, Hypothesis
 from panelpipe.inference.outcomes import Fit, Outcome
 from panelpipe.inference.score import Scores, ScoreTest
+from panelpipe.panel.arrays import Array
+from panelpipe.panel.design import INTERCEPT
 
 
 @dataclass(frozen=True)

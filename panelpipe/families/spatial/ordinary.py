@@ -3,9 +3,8 @@
 from dataclasses import dataclass
 from typing import Self
 
-from panelpipe.data.design import INTERCEPT, Column
-from panelpipe.engine.moments import Moments, moments
-from panelpipe.engine.series import Lag, Series
+from panelpipe.engine.passes.moments import Moments, moments
+from panelpipe.engine.passes.series import Lag, Series
 from panelpipe.errors import InputError
 from panelpipe.families.model import Model, screen
 from panelpipe.families.own_lags import refuse_own_lags
@@ -14,6 +13,7 @@ from panelpipe.families.spatial.projection import PanelProjection
 from panelpipe.families.spatial.sample import Sample, first_pass_series
 from panelpipe.inference.hypotheses import SPATIAL_LAG
 from panelpipe.inference.least_squares import independent, regress
+from panelpipe.panel.design import INTERCEPT, Column
 
 
 @dataclass(frozen=True)

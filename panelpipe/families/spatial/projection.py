@@ -6,14 +6,14 @@ from typing import Protocol
 
 import numpy as np
 
-from panelpipe.data.arrays import Array
-from panelpipe.data.panel import Matrix
-from panelpipe.engine.factors import stacked
-from panelpipe.engine.graph import Lazy, Pending
-from panelpipe.engine.moments import Moments, pending_moments
-from panelpipe.engine.series import Series
-from panelpipe.engine.tiles import Engine
-from panelpipe.engine.weight_sums import pair_sums
+from panelpipe.engine.passes.factors import stacked
+from panelpipe.engine.passes.moments import Moments, pending_moments
+from panelpipe.engine.passes.series import Series
+from panelpipe.engine.passes.tiles import Engine
+from panelpipe.engine.traces.sums import pair_sums
+from panelpipe.panel.arrays import Array
+from panelpipe.panel.panel import Matrix
+from panelpipe.runtime.graph import Lazy, Pending
 
 FIXED_EFFECTS = ("none", "unit", "time", "both")
 

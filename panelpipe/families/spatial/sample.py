@@ -6,13 +6,13 @@ from typing import Self
 
 import numpy as np
 
-from panelpipe.data.arrays import Array
-from panelpipe.data.design import INTERCEPT
-from panelpipe.data.panel import Matrix
-from panelpipe.engine.series import Lag, Series
-from panelpipe.engine.weight_sums import pair_sums
+from panelpipe.engine.passes.series import Lag, Series
+from panelpipe.engine.traces.sums import pair_sums
 from panelpipe.families.model import Model
 from panelpipe.families.spatial.projection import Projected, Projection
+from panelpipe.panel.arrays import Array
+from panelpipe.panel.design import INTERCEPT
+from panelpipe.panel.panel import Matrix
 
 
 @dataclass(frozen=True)

@@ -9,17 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from panelpipe.data.arrays import Array
-from panelpipe.data.chunks import blocks
-from panelpipe.engine.halos import Neighbourhood
-from panelpipe.engine.moments import moments
-from panelpipe.engine.series import Lag, Reach, Series
-from panelpipe.engine.weight_sums import pair_sums, reciprocal
+from panelpipe.engine.passes.halos import Neighbourhood
+from panelpipe.engine.passes.moments import moments
+from panelpipe.engine.passes.series import Lag, Reach, Series
+from panelpipe.engine.traces.sums import pair_sums, reciprocal
 from panelpipe.families.residuals import Demeaning, unit_products
 from panelpipe.families.spatial.likelihood import SPATIAL
 from panelpipe.families.spatial.ordinary import Ordinary
 from panelpipe.inference.least_squares import regress
 from panelpipe.inference.score import Scores
+from panelpipe.panel.arrays import Array
+from panelpipe.panel.tiling import blocks
 
 _LINK_VALUES = 2**18
 

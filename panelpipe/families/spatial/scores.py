@@ -8,11 +8,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from panelpipe.data.arrays import Array
 from panelpipe.families.spatial.likelihood import SPATIAL, Likelihood, Point
 from panelpipe.inference.hypotheses import RANDOM_EFFECTS
 from panelpipe.inference.least_squares import regress
 from panelpipe.inference.score import Scores
+from panelpipe.panel.arrays import Array
 
 VARIANCE = "variance"
 PARAMETERS = (*SPATIAL, RANDOM_EFFECTS, VARIANCE)

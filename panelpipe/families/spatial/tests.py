@@ -6,8 +6,8 @@ from functools import cache
 
 import numpy as np
 
-from panelpipe.engine.inverses import Inverses
-from panelpipe.engine.weight_sums import pair_sums
+from panelpipe.engine.traces.inverses import Inverses
+from panelpipe.engine.traces.sums import pair_sums
 from panelpipe.families.cautions import large_effects
 from panelpipe.families.model import Model
 from panelpipe.families.precision import refined

@@ -10,13 +10,13 @@ from functools import partial
 
 import numpy as np
 
-from panelpipe.data.arrays import Array
-from panelpipe.data.panel import Matrix
-from panelpipe.engine.graph import Lazy
-from panelpipe.engine.inverses import Inverses
-from panelpipe.engine.operators import Operator
-from panelpipe.engine.probes import Estimate
+from panelpipe.engine.traces.inverses import Inverses
+from panelpipe.engine.traces.operators import Operator
+from panelpipe.engine.traces.probes import Estimate
 from panelpipe.families.spatial.projection import Projection
+from panelpipe.panel.arrays import Array
+from panelpipe.panel.panel import Matrix
+from panelpipe.runtime.graph import Lazy
 
 
 @dataclass(frozen=True)

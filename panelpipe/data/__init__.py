@@ -1,1 +1,0 @@
-"""Tables, ids, periods, formulas and the store."""

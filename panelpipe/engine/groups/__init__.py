@@ -1,0 +1,1 @@
+"""Sums, projections and inverses within groups of units."""

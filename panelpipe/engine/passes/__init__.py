@@ -1,0 +1,1 @@
+"""Passes over the panel: series recipes, evaluated on tiles with halos."""

@@ -1,0 +1,52 @@
+"""Triangular factors: k rows that have the same cross products as any number of rows of k columns.
+
+Least squares on the factor gives the coefficients and sums of squares of least squares on the data.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+
+import numpy as np
+
+from panelpipe.panel.arrays import Array
+
+SMALLEST_PIVOT = 1e-2
+"""Cross products square the condition number. Below this pivot they would lose over four digits, so QR takes over."""
+
+
+def factor_of(pieces: Callable[[], Iterable[Array]], by_replication: bool = False) -> Array:
+    """The (..., k, k) factor of data that comes in (..., k, observation) pieces. They may be asked for twice.
+
+    The pieces divide the observations, or with `by_replication` the first axis.
+    """
+    each = [piece @ piece.mT for piece in pieces()] if by_replication else None
+    products = np.concatenate(each) if each else np.asarray(sum(map(_products, pieces())))
+    norms = np.sqrt(np.diagonal(products, axis1=-2, axis2=-1))
+    divisors = np.where(norms > 0, norms, 1.0)
+    identity = np.eye(norms.shape[-1])
+    correlations = np.where(identity, 1.0, np.nan_to_num(products / divisors[..., :, None] / divisors[..., None, :]))
+    trial = np.linalg.cholesky(correlations + 1e-9 * identity)  # the ridge keeps one singular case from raising for all
+    delicate = np.diagonal(trial, axis1=-2, axis2=-1).min(axis=-1) < SMALLEST_PIVOT
+    correlations[delicate] = identity
+    factor: Array = np.linalg.cholesky(correlations).mT * norms[..., None, :]
+    if delicate.any():
+        whole = [np.concatenate(list(pieces()))] if by_replication else pieces()
+        factor[delicate] = stacked([stacked([piece[delicate].mT]) for piece in whole])
+    return factor
+
+
+def stacked(factors: Sequence[Array]) -> Array:
+    """The (..., k, k) factor of the rows of several (..., row, k) arrays."""
+    rows = np.concatenate(factors, axis=-2)
+    missing = rows.shape[-1] - rows.shape[-2]
+    if missing > 0:
+        rows = np.concatenate([rows, np.zeros((*rows.shape[:-2], missing, rows.shape[-1]))], axis=-2)
+    return np.asarray(np.linalg.qr(rows, mode="r"))
+
+
+def _products(piece: Array) -> Array:
+    """piece @ piece.mT. Leaving out a row makes BLAS take its general kernel, twice as fast for so few columns."""
+    products = np.empty((*piece.shape[:-1], piece.shape[-2]))
+    products[..., 1:, :] = piece[..., 1:, :] @ piece.mT
+    products[..., 0, 1:] = products[..., 1:, 0]
+    products[..., 0, 0] = np.vecdot(piece[..., 0, :], piece[..., 0, :])
+    return products

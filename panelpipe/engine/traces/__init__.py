@@ -1,0 +1,1 @@
+"""Traces, determinants and solves that depend on the weights alone."""

@@ -1,0 +1,114 @@
+"""Traces and sums of the weights that need no inverse, and matrices derived from them entry by entry."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+
+from panelpipe.engine.passes.tiles import Engine
+from panelpipe.panel.arrays import Array, SparseRows
+from panelpipe.panel.panel import Matrix
+
+ROW_SUM_TOLERANCE = 1e-10
+
+
+@dataclass(frozen=True)
+class PairSums:
+    """For matrices A and B with zero diagonals. J below removes the mean over units."""
+
+    n_units: int
+    product: float
+    """tr(AB)"""
+    cross_product: float
+    """tr(A'B)"""
+    first_total: float
+    """1'A1"""
+    second_total: float
+    columns_by_columns: float
+    """(A'1)'(B'1)"""
+    rows_by_rows: float
+    """(A1)'(B1)"""
+    columns_by_rows: float
+    """1'AB1"""
+    rows_by_columns: float
+    """1'BA1"""
+    uneven_rows: int
+    """Rows of A that do not sum to one."""
+
+    def trace(self, demeaned: bool) -> float:
+        """tr(JA), or tr(A)."""
+        return -self.first_total / self.n_units if demeaned else 0.0
+
+    def symmetric_product(self, demeaned: bool) -> float:
+        """tr(JAJB) + tr(JA'JB), or the same without J: the covariance of two quadratic forms in normal errors."""
+        plain = self.product + self.cross_product
+        if not demeaned:
+            return plain
+        margins = self.columns_by_columns + self.rows_by_rows + self.columns_by_rows + self.rows_by_columns
+        return plain - margins / self.n_units + 2 * self.first_total * self.second_total / self.n_units**2
+
+
+def pair_sums(engine: Engine, first: Matrix, second: Matrix) -> PairSums:
+    def derive() -> PairSums:
+        sides = [side for matrix in dict.fromkeys((first, second)) for side in (matrix.rows, matrix.transposed_rows)]
+        parts = [engine.graph.task(_block_sums, [side.cut(units) for side in sides]) for units in engine.unit_blocks]
+        return engine.total(parts, label="Traces of the weights")
+
+    return first.derived(("pair sums", second), derive)
+
+
+def reciprocal(first: Matrix, second: Matrix) -> Matrix:
+    """The matrix with entries A_ij B_ji."""
+    rows = _Entrywise(_multiply, first.rows, second.transposed_rows)
+    columns = _Entrywise(_multiply, first.transposed_rows, second.rows)
+    return first.derived(("reciprocal", second), lambda: Matrix(first.n_units, rows, columns, within=first))
+
+
+def symmetrised(matrix: Matrix) -> Matrix:
+    """(A + A')/2."""
+    rows = _Entrywise(_average, matrix.rows, matrix.transposed_rows)
+    return matrix.derived("symmetrised", lambda: Matrix(matrix.n_units, rows, rows))
+
+
+@dataclass(frozen=True)
+class _Entrywise:
+    operation: Callable[[sparse.csr_array, sparse.csr_array], sparse.csr_array]
+    first: SparseRows
+    second: SparseRows
+
+    def cut(self, rows: slice) -> Self:
+        return type(self)(self.operation, self.first.cut(rows), self.second.cut(rows))
+
+    def read(self) -> sparse.csr_array:
+        return self.operation(self.first.read(), self.second.read())
+
+
+def _multiply(first: sparse.csr_array, second: sparse.csr_array) -> sparse.csr_array:
+    if np.array_equal(first.indptr, second.indptr) and np.array_equal(first.indices, second.indices):
+        return sparse.csr_array((first.data * second.data, first.indices, first.indptr), shape=first.shape)
+    return first.multiply(second)
+
+
+def _average(first: sparse.csr_array, second: sparse.csr_array) -> sparse.csr_array:
+    return (first + second) / 2
+
+
+def _block_sums(sides: list[SparseRows]) -> PairSums:
+    blocks = [side.read() for side in sides]
+    totals: list[Array] = [block.sum(axis=1) for block in blocks]
+    (first, second, second_transposed), (rows, columns) = (blocks[0], *blocks[-2:]), totals[:2]
+    second_rows, second_columns = totals[-2:]
+    return PairSums(
+        n_units=first.shape[0],
+        product=_multiply(first, second_transposed).data.sum(),
+        cross_product=_multiply(first, second).data.sum(),
+        first_total=rows.sum(),
+        second_total=second_rows.sum(),
+        columns_by_columns=float(columns @ second_columns),
+        rows_by_rows=float(rows @ second_rows),
+        columns_by_rows=float(columns @ second_rows),
+        rows_by_columns=float(rows @ second_columns),
+        uneven_rows=int((np.abs(rows - 1) > ROW_SUM_TOLERANCE).sum()),
+    )

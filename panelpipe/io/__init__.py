@@ -1,0 +1,1 @@
+"""From a user's files and objects to a Panel or a store."""

@@ -1,0 +1,1 @@
+"""Joins a user's data and weights by id."""

@@ -1,0 +1,166 @@
+"""A long or wide table as a source: in memory when it is small, and otherwise part by part through Dask."""
+
+from collections.abc import Collection
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from panelpipe.errors import InputError
+from panelpipe.io.join.shuffle import compute_bounded, task
+from panelpipe.io.join.source import Names, Source, fits_memory
+from panelpipe.io.join.survey import Keyed, Survey, merge_surveys, merge_with_places, unit_ids
+from panelpipe.io.join.table_cells import PartCells, Plan, RowCells
+from panelpipe.io.options import InputOptions
+from panelpipe.io.tables.columns import Reading, examine
+from panelpipe.io.tables.reader import open_table, read_batches, reading_of, uncut
+from panelpipe.io.tables.table import Batch, Part, Table, find_column
+from panelpipe.io.tables.text import CutInsideQuotes
+from panelpipe.io.tables.typed import to_arrow
+from panelpipe.io.tables.wide import lengthen
+from panelpipe.panel.ids import as_ids
+from panelpipe.panel.periods import Periods, parse_periods
+
+FAN_IN = 4
+_TOTALS = ("total", "totals", "grand total", "average")
+_ROW_NUMBER = "row number"
+
+
+def table_source(data: Any, asked: Collection[str] | None, options: InputOptions) -> Source:
+    """With `asked` of None every column is read, and one that cannot be is refused instead of stopping the work."""
+    table, names = _open(data, asked, options)
+    categorical = {find_column(name, table.columns, table.name) for name in options.get("categorical", ())}
+    columns = list(dict.fromkeys(name for name in (names.unit, names.time, names.group, *names.variables) if name))
+    examined = (names.variables, options.get("na_values", ()), categorical)
+    in_memory = names.unit is None or isinstance(data, pd.DataFrame) or fits_memory(table.n_rows, len(columns))
+    if in_memory:
+        batches = read_batches(table, columns or table.columns[:1])
+        if names.unit is None:
+            batches, names = _numbered(batches), replace(names, unit=_ROW_NUMBER)
+        keyed = [Keyed.of(batch, names) for batch in batches]
+        survey, places = merge_with_places([batch.survey(*examined) for batch in keyed]) if keyed else (None, [])
+    else:
+        table, survey = _survey_parts(table, columns, names, examined)
+    if survey is None or not len(survey.units.ids):
+        raise InputError(f"{table.name} has no rows of data.")
+
+    ids = survey.units.ids.to_numpy(zero_copy_only=False)
+    if survey.units.rows[-1] == 1 and str(ids[-1]).casefold().rstrip(":") in _TOTALS:
+        raise InputError(f"The row {ids[-1]!r} of {table.name} looks like a total. Remove it, or give it another id.")
+    periods, period_of = _periods(survey.labels, data, names, options)
+    readings, refused = {}, {}
+    for name, evidence in survey.evidence.items():
+        try:
+            readings[name] = reading_of(evidence, name, table, options)
+        except InputError as error:
+            if asked is not None:
+                raise
+            refused[name] = str(error)
+    plan = Plan(names, readings, period_of, len(periods), {name: survey.evidence[name].n_missing for name in readings})
+    cells = RowCells.of(keyed, places, plan, ids, periods) if in_memory else PartCells(table.parts, plan, ids, periods)
+    return Source(
+        name=table.name,
+        names=names,
+        ids=ids,
+        periods=periods,
+        levels={name: reading.levels for name, reading in readings.items()},
+        cells=cells,
+        groups=None if survey.units.groups is None else as_ids(survey.units.groups),
+        unit_rows=survey.units.rows,
+        places=partial(_places, data, table, names, options),
+        notes=table.notes + ([] if "decimal" in options else _thousands_notes(survey, readings)),
+        refused=refused,
+    )
+
+
+def _thousands_notes(survey: Survey, readings: dict[str, Reading]) -> list[str]:
+    doubtful = {name: survey.evidence[name].doubtful for name, reading in readings.items() if reading.levels is None}
+    cells = [f"{cell!r} in {name}" for name, cell in doubtful.items() if cell and readings[name].decimal not in cell]
+    if not cells:
+        return []
+    return [f"To agree with other numbers in the table, thousands separators were read in {', '.join(cells[:5])}."]
+
+
+def _open(data: Any, asked: Collection[str] | None, options: InputOptions) -> tuple[Table, Names]:
+    unit, time = options.get("unit"), options.get("time")
+    expected = [name for name in (unit, None if "wide" in options else time) if name]
+    table = open_table(data, options, expected=expected)
+    if "wide" in options:
+        time = time or "time"
+        table = lengthen(table, options["wide"], time, options.get("date_order"))
+    if unit is None and "unit" in table.columns:
+        unit, time = "unit", time or ("time" if "time" in table.columns else None)
+    builds_from_rows = any(key in options for key in ("contiguity", "nearest", "distance_band"))
+    if unit is None and (time is not None or builds_from_rows or "positions_from" not in options):
+        raise InputError(
+            f"Name the column of {table.name} that holds the units' ids with --unit. Its columns are: "
+            f"{', '.join(table.columns[:20])[:500]}."
+        )
+    names = Names.find((unit, time, options.get("group")), asked, table.columns, table.name)
+    if names.time is not None and names.time in (names.unit, names.group):
+        raise InputError(f"--time names {names.time!r}, which is also the unit or the group. Name another column.")
+    return table, names
+
+
+def _numbered(batches: list[Batch]) -> list[Batch]:
+    stops = np.cumsum([0, *(len(next(iter(batch.values()))) for batch in batches)]) + 1
+    return [batch | {_ROW_NUMBER: pa.array(np.arange(stops[k], stops[k + 1]))} for k, batch in enumerate(batches)]
+
+
+def _periods(labels: list[str], data: Any, names: Names, options: InputOptions) -> tuple[Periods, dict[str, int]]:
+    kind = getattr(data.dtypes.get(names.time), "ordered", False) if isinstance(data, pd.DataFrame) else False
+    if kind:
+        rank = {str(label).strip(): place for place, label in enumerate(data[names.time].cat.categories)}
+        labels = sorted(labels, key=lambda label: rank.get(label, 0))
+    periods, places = parse_periods(labels, names.time or "", options.get("date_order"), in_order=kind)
+    return periods, dict(zip(labels, places.tolist(), strict=True))
+
+
+def _places(data: Any, table: Table, names: Names, options: InputOptions, coordinates: list[str]) -> Any:
+    """The distinct rows of ids and coordinates, or the data itself when it is a map."""
+    if not coordinates or hasattr(data, "crs"):
+        return data
+    columns = list(dict.fromkeys([str(names.unit), *(find_column(n, table.columns, table.name) for n in coordinates)]))
+    frames: list[pd.DataFrame] = []
+    for part in table.parts:
+        for batch in part.batches(columns):
+            ids, batch = unit_ids(batch, names)
+            cells = {name: batch[name].to_pandas() for name in columns}
+            frames.append(pd.DataFrame(cells | {columns[0]: as_ids(ids)}).drop_duplicates())
+            if sum(map(len, frames[1:])) > len(frames[0]):
+                frames = [pd.concat(frames).drop_duplicates()]
+    frame = pd.concat(frames, ignore_index=True).drop_duplicates()
+    for name in columns[1:]:
+        column = to_arrow(frame[name])
+        reading = reading_of(examine(column, options.get("na_values", ())), name, table, options)
+        frame[name] = frame[name] if reading.levels is not None else reading.convert(column)
+    return frame
+
+
+def _survey_parts(table: Table, columns: list[str], names: Names, examined: Any) -> tuple[Table, Survey | None]:
+    from dask import delayed
+
+    def run(parts: list[Part]) -> Survey | None:
+        tasks = [task(partial(_survey_part, part, columns, names, examined)) for part in parts]
+        while len(tasks) > 1:
+            tasks = [delayed(merge_surveys)(tasks[start : start + FAN_IN]) for start in range(0, len(tasks), FAN_IN)]
+        return compute_bounded(tasks[0], label="Finding units and periods")[0]
+
+    try:
+        return table, run(table.parts)
+    except CutInsideQuotes:
+        table = uncut(table)
+        return table, run(table.parts)
+
+
+def _survey_part(part: Part, columns: list[str], names: Names, examined: Any) -> Survey | None:
+    pending: list[Survey] = []
+    for batch in part.batches(columns):
+        pending.append(Keyed.of(batch, names).survey(*examined))
+        # Merging only when the newcomers outweigh the total keeps the work linear.
+        if sum(len(survey.units.ids) for survey in pending[1:]) > len(pending[0].units.ids):
+            pending = [merge_with_places(pending)[0]]
+    return merge_surveys(pending)

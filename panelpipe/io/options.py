@@ -1,0 +1,54 @@
+"""Every option that says how to read data and weights. Each is also a flag of the same name."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, cast, get_args, get_origin
+
+from panelpipe.errors import InputError, suggest
+from panelpipe.io.tables.options import TableOptions
+from panelpipe.io.weights.options import WeightsOptions, column_names
+
+
+class InputOptions(TableOptions, WeightsOptions, total=False):
+    unit: str
+    time: str
+    group: str
+    error_weights: Any
+    spacetime_weights: Any
+    missing: Literal["stop", "drop-units", "drop-periods"]
+    date_order: Literal["dmy", "mdy", "ymd"]
+    wide: str | Sequence[str]
+    categorical: str | Sequence[str]
+
+
+def check_options(options: Mapping[str, Any]) -> InputOptions:
+    """The options that are set, with lists as lists. An unknown key or a bad value is refused."""
+    checked = {}
+    for key, value in options.items():
+        if key not in InputOptions.__annotations__:
+            raise InputError(f"There is no option {key!r}.{suggest(key, InputOptions.__annotations__)}")
+        if value is not None:
+            checked[key] = _checked(key, value, InputOptions.__annotations__[key])
+    return cast(InputOptions, checked)
+
+
+def flag(key: str) -> str:
+    return "--" + key.replace("_", "-")
+
+
+def _checked(key: str, value: Any, kind: Any) -> Any:
+    if get_origin(kind) is Literal and value not in get_args(kind):
+        choices = [str(choice) for choice in get_args(kind)]
+        raise InputError(
+            f"{flag(key)} is {' or '.join(map(repr, choices))}, not {value!r}.{suggest(str(value), choices)}"
+        )
+    if key in ("wide", "categorical", "na_values"):
+        if not isinstance(value, str | list | tuple):
+            raise InputError(f"{flag(key)} takes a list, not {value!r}.")
+        return list(dict.fromkeys(column_names([value] if key == "na_values" and isinstance(value, str) else value)))
+    if kind is str and not isinstance(value, str):
+        if type(value) is not int:
+            raise InputError(f"{flag(key)} takes a name, not {type(value).__name__}.")
+        return str(value)
+    if key == "header_row" and type(value) is not int:
+        raise InputError(f"{flag(key)} takes a row number, not {value!r}.")
+    return value

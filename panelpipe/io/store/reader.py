@@ -1,0 +1,105 @@
+"""Opens a store. Only its manifest is read until a task asks for values."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, Self
+
+from scipy import sparse
+
+from panelpipe.io.store.chunks import StoredArray, StoredRows
+from panelpipe.io.store.manifest import Manifest, array_entries, read_manifest
+from panelpipe.panel.arrays import Array
+from panelpipe.panel.panel import Matrix, Panel, Role, Variable
+from panelpipe.panel.periods import Periods
+from panelpipe.panel.tiling import stored_tile_shape
+from panelpipe.runtime import files
+
+SMALL_UNITS = 20_000
+
+
+def open_store(location: Any) -> Panel:
+    """The panel in a store, with every variable as it was ingested, missing cells included."""
+    store = Store.open(location)
+    return store.panel(store.manifest["variables"])
+
+
+@dataclass(frozen=True, eq=False)
+class Store:
+    location: str
+    manifest: Manifest
+
+    @classmethod
+    def open(cls, location: Any) -> Self:
+        url = files.address(location)
+        return cls(url, read_manifest(url))
+
+    @property
+    def root(self) -> str:
+        """Where the arrays are: in the store's own folder, except while a new version is being moved into it."""
+        return self.location + (f"/{self.manifest['folder']}" if "folder" in self.manifest else "")
+
+    @property
+    def n_units(self) -> int:
+        return int(self.manifest["unit_ids"]["shape"][0])
+
+    @property
+    def periods(self) -> Periods:
+        return Periods(**{field: tuple(values) for field, values in self.manifest["periods"].items()})
+
+    @property
+    def tile(self) -> tuple[int, int]:
+        return stored_tile_shape(len(self.periods), self.n_units, tuple(self.manifest["chunk"]))
+
+    def array(self, entry: dict[str, Any]) -> StoredArray:
+        return StoredArray.of(self.root, entry)
+
+    def unit_ids(self) -> Array:
+        return self.array(self.manifest["unit_ids"]).entries()
+
+    def groups(self) -> Array | None:
+        """Each unit's group, as text."""
+        return None if self.manifest["groups"] is None else self.array(self.manifest["groups"]).entries()
+
+    def variable(self, name: str) -> Variable:
+        entry = self.manifest["variables"][name]
+        return Variable(self.array(entry["array"]), None if entry["levels"] is None else tuple(entry["levels"]))
+
+    def matrix(self, role: Role) -> Matrix:
+        entry = self.manifest["weights"][role]
+        rows, transposed = (StoredRows.of(self.root, entry[side]) for side in ("rows", "transposed"))
+        return Matrix(self.n_units, rows, transposed)
+
+    def raw_matrix(self, role: Role) -> sparse.csr_array:
+        """The weights as they were before standardising."""
+        matrix = self.matrix(role).rows.read()
+        divisors = self.array(self.manifest["weights"][role]["divisors"]).entries()
+        matrix.data *= divisors.repeat(matrix.indptr[1:] - matrix.indptr[:-1])
+        return matrix
+
+    def notes(self) -> list[str]:
+        weights = self.manifest["weights"].values()
+        return self.manifest["notes"] + [note for entry in weights for note in entry["notes"] + entry["island_notes"]]
+
+    def provenance(self) -> dict[str, Any]:
+        kept = {key: self.manifest[key] for key in ("unit", "time", "group", "standardize")}
+        return {**self.manifest["provenance"], **kept, "store": self.location}
+
+    def panel(self, names: Iterable[str]) -> Panel:
+        if self.n_units <= SMALL_UNITS:
+            # It costs next to nothing, and tells of damage before the day when a test needs that chunk.
+            for entry in array_entries(
+                {key: self.manifest[key] for key in ("weights", "unit_ids", "groups", "first_seen")}
+            ):
+                self.array(entry).read()
+        periods = self.periods
+        return Panel(
+            n_periods=len(periods),
+            n_units=self.n_units,
+            variables={name: self.variable(name) for name in names},
+            weights={role: self.matrix(role) for role in self.manifest["weights"]},
+            tile=self.tile,
+            read_unit_ids=self.array(self.manifest["unit_ids"]).entries,
+            notes=tuple(self.notes()),
+            provenance=self.provenance(),
+            calendar=periods,
+        )

@@ -1,0 +1,319 @@
+"""Writes a store so that, whenever the process stops, the location holds the old store, the new one or visibly none.
+
+    with StoreWriter(location, overwrite=False) as writer:
+        target = writer.declare(n_periods, n_units, {"y": None, "region": ("east", "west")})
+        receipts = [target.write(periods, units, values) for periods, units in target.tiles()]   # or as Dask tasks
+        writer.publish(writer.describe(receipts, ids=ids, periods=periods, weights={"lag": StoredWeights(w, divisors)}))
+
+A first store is written in place and has no manifest until it is whole. A replacement is built in a subfolder; the
+manifest is pointed at it, its files are copied over the old ones, and the manifest is pointed back.
+"""
+
+import os
+import re
+import uuid
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import asdict, dataclass
+from typing import Any, NamedTuple, Self, TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from panelpipe.errors import InputError
+from panelpipe.io.store.chunks import array_entry, chunk_counts, chunk_key, write_chunk, write_rows, write_vector
+from panelpipe.io.store.manifest import (
+    UNFINISHED,
+    Manifest,
+    array_entries,
+    is_store,
+    is_unfinished,
+    read_manifest,
+    write_manifest,
+    write_metadata,
+)
+from panelpipe.panel.arrays import Array
+from panelpipe.panel.ids import as_ids
+from panelpipe.panel.panel import Role
+from panelpipe.panel.periods import Periods
+from panelpipe.panel.tiling import blocks, chunk_shape, stored_tile_shape
+from panelpipe.runtime import files, storage
+from panelpipe.runtime.storage import WORK
+
+Levels: TypeAlias = Mapping[str, tuple[str, ...] | None]
+"""For each variable, its levels if it holds text."""
+
+
+class Receipt(NamedTuple):
+    """What one call of `Target.write` wrote."""
+
+    chunks: tuple[slice, ...]
+    checksums: dict[str, Array]
+    n_missing: dict[str, int]
+
+
+class StoredWeights(NamedTuple):
+    matrix: sparse.csr_array
+    """Standardised, in the store's order of units."""
+    divisors: Array
+    notes: Sequence[str] = ()
+    island_notes: Sequence[str] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """The arrays of a store that is being written. Tasks carry it, and may repeat a write."""
+
+    root: str
+    shape: tuple[int, int]
+    chunk: tuple[int, int]
+    paths: dict[str, str]
+    dtypes: dict[str, str]
+    token: str
+
+    @property
+    def tile(self) -> tuple[int, int]:
+        return stored_tile_shape(*self.shape, self.chunk)[0], self.chunk[1]
+
+    def tiles(self) -> list[tuple[slice, slice]]:
+        down, across = map(blocks, self.shape, self.tile)
+        return [(periods, units) for periods in down for units in across]
+
+    def check_visible(self) -> None:
+        if not storage.exists(f"{self.root}/{WORK}/{self.token}"):
+            raise storage.unseen(self.root)
+
+    def write(self, periods: slice, units: slice, values: Mapping[str, Array]) -> Receipt:
+        """Write whole chunks of some variables: float64 with NaN for missing, or codes of levels with -1."""
+        spans = list(zip((periods, units), self.chunk, self.shape, strict=True))
+        if any(span.start % size or (span.stop % size and span.stop != end) for span, size, end in spans):
+            raise ValueError(f"{periods} and {units} are not whole chunks of {self.chunk}")
+        chunks = tuple(slice(span.start // size, -(-span.stop // size)) for span, size, _ in spans)
+        shape = (periods.stop - periods.start, units.stop - units.start)
+        down, across = map(blocks, shape, self.chunk)
+        receipt = Receipt(chunks, {}, {})
+        with storage.reporting("write", self.root):
+            self.check_visible()
+            for name, given in values.items():
+                tile = np.broadcast_to(np.asarray(given, self.dtypes[name]), shape)
+                receipt.n_missing[name] = int(np.count_nonzero(is_missing(tile)))
+                receipt.checksums[name] = np.empty((len(down), len(across)), np.uint32)
+                for row, column in np.ndindex(len(down), len(across)):
+                    place, chunk = (chunks[0].start + row, chunks[1].start + column), tile[down[row], across[column]]
+                    checksum = write_chunk(self.root, self.paths[name], place, chunk, self.chunk)
+                    receipt.checksums[name][row, column] = checksum
+        return receipt
+
+
+def is_missing(values: Array) -> Array:
+    return ~np.isfinite(values) if values.dtype.kind == "f" else values < 0
+
+
+class StoreWriter:
+    def __init__(self, location: Any, *, overwrite: bool = False) -> None:
+        self.location = files.address(location)
+        self.root = self.location
+        """Where the new arrays go."""
+        self.replacing = False
+        self._overwrite = overwrite
+
+    def __enter__(self) -> Self:
+        with ExitStack() as stack:
+            stack.enter_context(storage.reporting("write", self.location))
+            made = not files.is_remote(self.location) and not os.path.lexists(self.location)
+            if made:
+                os.makedirs(self.location, exist_ok=True)
+            elif not files.is_remote(self.location) and not os.path.isdir(self.location):
+                raise InputError(f"{self.location} is a file, not a store. Choose another location.")
+            stack.enter_context(storage.locked(self.location))
+            self._check_location()
+            stack.callback(self._tidy, made)
+            if self.replacing:
+                self._finish_replacing()
+                self.root = f"{self.location}/manifest/next-{uuid.uuid4().hex}"
+            else:
+                system, path = files.filesystem(f"{self.location}/{UNFINISHED}")
+                system.pipe_file(path, b"panelpipe")
+                self._remove_arrays(also=["manifest"])
+            storage.make_folders(self.root, [WORK])
+            self._stack = stack.pop_all()
+        return self
+
+    def __exit__(self, *failure: Any) -> None:
+        self._stack.__exit__(*failure)
+
+    def declare(self, n_periods: int, n_units: int, levels: Levels, chunk: tuple[int, int] | None = None) -> Target:
+        dtypes = {name: "float64" if found is None else "int32" for name, found in levels.items()}
+        shape, chunk = (n_periods, n_units), chunk or chunk_shape(n_periods, n_units)
+        self._levels, self._target = levels, Target(self.root, shape, chunk, _paths(levels), dtypes, uuid.uuid4().hex)
+        rows = range(chunk_counts(shape, chunk)[0])
+        storage.make_folders(
+            self.root, (chunk_key(path, (row,)) for path in self._target.paths.values() for row in rows)
+        )
+        storage.write(self.root, f"{WORK}/{self._target.token}", [b"in progress"])
+        return self._target
+
+    def describe(
+        self,
+        receipts: Iterable[Receipt],
+        *,
+        ids: Array,
+        periods: Periods,
+        weights: Mapping[Role, StoredWeights],
+        groups: Array | None = None,
+        first_seen: Array | None = None,
+        **about: Any,
+    ) -> Manifest:
+        """Write the ids and the weights, and return the manifest. `about` overrides its first group of keys.
+
+        `first_seen` gives each unit's position in the source, for weights that number the units.
+        """
+        root, target = self.root, self._target
+        manifest: Manifest = {"unit": "unit", "time": "time", "group": None, "standardize": "row", "missing": None}
+        manifest |= {"notes": [], "refused": {}, "provenance": {}} | about
+        manifest |= {
+            "chunk": list(target.chunk),
+            "periods": {field: list(values) for field, values in asdict(periods).items()},
+            "variables": self._variables(list(receipts)),
+            "unit_ids": write_vector(root, "unit", as_ids(ids)),
+            "groups": None if groups is None else write_vector(root, "group", as_ids(groups)),
+            "time_labels": _write_labels(root, periods.labels, target.chunk[0]),
+            "first_seen": None if first_seen is None else _write_first_seen(root, first_seen),
+            "weights": {},
+        }
+        for role, (matrix, divisors, notes, island_notes) in weights.items():
+            manifest["weights"][role] = {
+                "rows": write_rows(root, f"weights/{role}", matrix),
+                "transposed": write_rows(root, f"weights/{role}/transposed", matrix.T.tocsr()),
+                "divisors": write_vector(root, f"weights/{role}/divisors", np.asarray(divisors, np.float64)),
+                "notes": list(notes),
+                "island_notes": list(island_notes),
+            }
+        return manifest
+
+    def publish(self, manifest: Manifest) -> None:
+        self._target.check_visible()
+        if self.replacing:
+            write_manifest(self.location, manifest | {"folder": self.root.removeprefix(f"{self.location}/")})
+            self._finish_replacing()
+        else:
+            write_metadata(self.location, manifest)
+            write_manifest(self.location, manifest)
+
+    def extend(self, manifest: Manifest, old: Manifest) -> None:
+        """Publish a manifest that agrees with the old one on all its periods. Only new chunks are copied in."""
+        self._target.check_visible()
+        n_old, n_new, height = len(old["periods"]["labels"]), self._target.shape[0], self._target.chunk[0]
+        keys = []
+        for entry in (manifest["time_labels"], *array_entries(manifest["variables"])) if n_new > n_old else ():
+            places = np.ndindex(*chunk_counts(entry["shape"], entry["chunk"]))
+            keys += [chunk_key(entry["path"], place) for place in places if place[0] >= n_old // height]
+        if (order := manifest["first_seen"]) not in (None, old["first_seen"]):
+            keys += [
+                chunk_key(order["path"], place) for place in np.ndindex(*chunk_counts(order["shape"], order["chunk"]))
+            ]
+        storage.copy(self.root, self.location, keys)
+        write_metadata(self.location, manifest)
+        write_manifest(self.location, manifest)
+
+    def _variables(self, receipts: list[Receipt]) -> dict[str, Any]:
+        target, variables = self._target, {}
+        for name, levels in self._levels.items():
+            checksums = np.full(chunk_counts(target.shape, target.chunk), -1, np.int64)
+            own = [receipt for receipt in receipts if name in receipt.checksums]
+            for receipt in own:
+                checksums[receipt.chunks] = receipt.checksums[name]
+            if (checksums < 0).any():
+                raise ValueError(f"some tiles of {name!r} were not written")
+            variables[name] = {
+                "array": array_entry(target.paths[name], target.dtypes[name], target.shape, target.chunk, checksums),
+                "levels": None if levels is None else list(levels),
+                "n_missing": sum(receipt.n_missing[name] for receipt in own),
+            }
+        return variables
+
+    def _check_location(self) -> None:
+        if is_unfinished(self.location):
+            return
+        self.replacing = is_store(self.location)
+        if self.replacing and not self._overwrite:
+            raise InputError(f"The store {self.location} exists. Give --overwrite to replace it.")
+        found = storage.children(self.location)
+        half_marked = found == [UNFINISHED] and not storage.read(f"{self.location}/{UNFINISHED}")
+        if not self.replacing and found and not half_marked:
+            raise InputError(
+                f"{self.location} holds files and is not a panelpipe store, so it is never overwritten. "
+                "Choose a new or empty folder."
+            )
+
+    def _finish_replacing(self) -> None:
+        """If the manifest points at a subfolder, move that version into place. This can be repeated after a kill."""
+        storage.make_folders(self.location, [WORK])
+        manifest = self._published()
+        if manifest is not None and (folder := manifest.pop("folder", None)):
+            self._remove_arrays()
+            origin = f"{self.location}/{folder}"
+            storage.copy(origin, self.location, [key for key in storage.all_keys(origin) if not key.startswith(WORK)])
+            write_metadata(self.location, manifest)
+            write_manifest(self.location, manifest)
+
+    def _published(self) -> Manifest | None:
+        try:
+            return read_manifest(self.location)
+        except storage.Unreachable:
+            raise
+        except InputError:
+            return None
+
+    def _remove_arrays(self, also: Sequence[str] = ()) -> None:
+        """Other files that someone has put in the folder stay."""
+        storage.remove(f"{self.location}/zarr.json")
+        for child in storage.children(self.location):
+            url = f"{self.location}/{child}"
+            is_array = child != "manifest" and any(storage.exists(f"{url}/{part}") for part in ("c", "zarr.json"))
+            if is_array or child in ("weights", *also):
+                storage.remove(url)
+
+    def _tidy(self, made: bool) -> None:
+        manifest = self._published()
+        if manifest is None and not self.replacing:
+            storage.remove(f"{self.location}/manifest")  # first, which stops the tasks that are still writing
+            self._remove_arrays()
+            if files.is_remote(self.location):
+                return  # there a late task can still add a chunk, so the mark stays for the next ingest to clear
+        elif manifest is None:
+            if self.root != self.location:
+                storage.remove(self.root)
+            storage.remove(f"{self.location}/{WORK}")
+        else:
+            in_use = ("manifest/zarr.json", manifest.get("folder"), (manifest["first_seen"] or {}).get("path"))
+            for child in storage.children(f"{self.location}/manifest"):
+                if f"manifest/{child}" not in in_use:
+                    storage.remove(f"{self.location}/manifest/{child}")
+        storage.remove(f"{self.location}/{UNFINISHED}")
+        if made and not os.listdir(self.location):
+            os.rmdir(self.location)
+
+
+def _paths(names: Iterable[str]) -> dict[str, str]:
+    """A folder for each variable that is safe on any file system, and has the variable's name where that is."""
+    taken, paths = {"unit", "time", "group", "weights", "manifest", "zarr.json", UNFINISHED}, {}
+    for name in names:
+        path = re.sub(r"[^\w .()+-]|^[. ]|^__|[. ]$", "_", name)[:60].replace("__", "x_", name.startswith("__"))
+        while path.casefold() in taken:
+            path += "_"
+        taken.add(path.casefold())
+        paths[name] = path
+    return paths
+
+
+def _write_labels(root: str, labels: Sequence[str], size: int) -> dict[str, Any]:
+    return write_vector(root, "time", np.array(labels, dtype=object), size)
+
+
+def _write_first_seen(root: str, positions: Array) -> dict[str, Any]:
+    """Named after its content, so that a source in another row order adds a file and replaces none."""
+    import hashlib
+
+    positions = np.ascontiguousarray(positions, np.int64)
+    return write_vector(root, f"manifest/first-seen-{hashlib.sha256(positions.data).hexdigest()[:12]}", positions)

@@ -1,0 +1,1 @@
+"""Reads tables from text, spreadsheets, typed files and frames."""

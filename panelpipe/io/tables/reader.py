@@ -1,0 +1,165 @@
+"""Opens a table of any format, and reads a small one whole."""
+
+import os
+import re
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+from operator import or_
+from typing import Any
+from urllib.parse import unquote
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from panelpipe.errors import InputError
+from panelpipe.io.tables import typed
+from panelpipe.io.tables.columns import Evidence, Reading, as_text, decide, examine
+from panelpipe.io.tables.options import TableOptions
+from panelpipe.io.tables.table import Batch, Part, Table, folded
+from panelpipe.io.tables.text import CutInsideQuotes, open_text
+from panelpipe.runtime import files
+
+_SHAPES = (".dbf", ".shp", ".gpkg", ".geojson")
+
+
+def read_table(
+    source: Any,
+    options: TableOptions,
+    *,
+    text_columns: Collection[str] = (),
+    all_text: bool = False,
+    header: bool = True,
+) -> pd.DataFrame:
+    """A whole table: float64 columns where the cells are numbers, and trimmed text, "" where blank, elsewhere.
+
+    A column whose numbers are in doubt stays text. With `header=False` the header is the first
+    row of the data and the columns are numbered. `frame.attrs["notes"]` says what was skipped or assumed.
+    """
+    table = open_table(source, options, header=header)
+    batches = read_batches(table, table.columns)
+    as_they_are = {folded(name) for name in text_columns}
+    columns: dict[Any, Any] = {}
+    for place, name in enumerate(table.columns):
+        pieces = [batch[name] for batch in batches]
+        values = None if all_text or folded(name) in as_they_are else _numbers_or_none(pieces, name, table, options)
+        if values is None:
+            text = pa.chunked_array([as_text(cells) for cells in pieces], pa.string()).fill_null("")
+            values = text.to_pandas()
+        columns[name if header else place] = values
+    frame = pd.DataFrame(columns)
+    if not header and not table.header_in_cells:
+        top = pd.DataFrame([["" if re.fullmatch(r"column \d+", name) else name for name in table.columns]])
+        frame = pd.concat([top, frame], ignore_index=True)
+    frame.attrs.update(notes=table.notes, decimal=table.decimal, delimiter=table.delimiter)
+    return frame
+
+
+def open_table(source: Any, options: TableOptions, *, header: bool = True, expected: Collection[str] = ()) -> Table:
+    """`expected` names columns that the table should have, which helps to find its header row and its sheet."""
+    if isinstance(source, pd.DataFrame):
+        return typed.open_frame(source, "The DataFrame")
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"A table is a path or a pandas DataFrame, not {type(source).__name__}.")
+    urls = files.expand(source)
+    if urls == [files.address(source)]:
+        return _open_file(urls[0], os.path.basename(urls[0]), options, header, expected)
+    root = re.split(r"[*?\[]", files.address(source))[0].rpartition("/")[0]
+    names = [url.removeprefix(root).lstrip("/") for url in urls]
+    tables = [_open_file(url, name, options, header, expected) for url, name in zip(urls, names, strict=True)]
+    return _stack(tables, os.path.basename(files.address(source)))
+
+
+def read_batches(table: Table, columns: Sequence[str]) -> list[Batch]:
+    try:
+        return [batch for part in table.parts for batch in part.batches(columns)]
+    except CutInsideQuotes:
+        return [batch for part in uncut(table).parts for batch in part.batches(columns)]
+
+
+def uncut(table: Table) -> Table:
+    """The same table with each text file as one part."""
+    parts = [_uncut(part) for part in table.parts]
+    return replace(table, parts=[part for part in parts if part is not None])
+
+
+def _uncut(part: Any) -> Any:
+    if hasattr(part, "inner"):
+        inner = _uncut(part.inner)
+        return None if inner is None else replace(part, inner=inner)
+    return part.uncut() if hasattr(part, "uncut") else part
+
+
+def reading_of(evidence: Evidence, name: str, table: Table, options: Any) -> Reading:
+    in_doubt = evidence.doubtful and not evidence.against and not evidence.n_others
+    settings = {**options, "delimiter": table.delimiter}
+    return decide(evidence, name, settings, table.decimal() if in_doubt else None)
+
+
+def _numbers_or_none(pieces: list[Any], name: str, table: Table, options: TableOptions) -> np.ndarray | None:
+    evidence = reduce(or_, (examine(cells, options.get("na_values", ())) for cells in pieces), Evidence())
+    try:
+        reading = reading_of(evidence, name, table, options)
+    except InputError:
+        return None
+    return None if reading.levels is not None else np.concatenate([[], *map(reading.convert, pieces)])
+
+
+def _open_file(url: str, name: str, options: TableOptions, header: bool, expected: Collection[str]) -> Table:
+    ending = files.suffix(url)
+    with files.reading(name):
+        with files.open_file(url) as file:
+            start = file.read(11)
+        is_zip = start.startswith(b"PK\x03\x04") and not url.lower().endswith(".zip")
+        if start.startswith(b"PAR1") or ending in (".parquet", ".pq"):
+            return typed.open_parquet(url, name)
+        if start.startswith(b"ARROW1"):
+            return typed.open_arrow(url, name)
+        if is_zip or start.startswith(b"\xd0\xcf\x11\xe0") or ending in (".xlsx", ".xlsm"):
+            return typed.open_excel(url, name, options, header, expected)
+        if start == b"<stata_dta>" or ending == ".dta":
+            return typed.open_stata(url, name)
+        if ending in _SHAPES:
+            return typed.open_attributes(url, name, options)
+        return open_text(url, name, options, header, expected)
+
+
+def _stack(tables: list[Table], name: str) -> Table:
+    """The rows of several files. Folders named key=value, as partitioned Parquet has them, add columns."""
+    parts: list[Part] = []
+    columns: dict[str, str] = {}
+    for table in tables:
+        folders = (re.fullmatch(r"([^=]+)=(.*)", folder) for folder in table.name.split("/")[:-1])
+        constants = {unquote(found[1]): unquote(found[2]) for found in folders if found}
+        own = {folded(column): column for column in [*constants, *table.columns]}
+        columns = columns or own
+        if differing := [(own | columns)[key] for key in sorted(own.keys() ^ columns.keys())]:
+            raise InputError(
+                f"{tables[0].name} and {table.name} have different columns: {', '.join(differing[:5])}. "
+                "Name only the files of one table, with a pattern such as folder/*.parquet."
+            )
+        sources = {columns[key]: column for key, column in own.items() if column in table.columns}
+        values = {columns[folded(key)]: value for key, value in constants.items()}
+        parts += [StackedPart(part, sources, values) for part in table.parts]
+    n_rows, notes = sum(table.n_rows for table in tables), [note for table in tables for note in table.notes]
+    return replace(tables[0], name=name, columns=list(columns.values()), parts=parts, n_rows=n_rows, notes=notes[:10])
+
+
+@dataclass(frozen=True, eq=False)
+class StackedPart:
+    inner: Part
+    sources: dict[str, str]
+    constants: dict[str, str]
+
+    def batches(self, columns: Sequence[str]) -> Iterator[Batch]:
+        stored = [self.sources[name] for name in columns if name in self.sources] or list(self.sources.values())[:1]
+        for batch in self.inner.batches(stored):
+            n_rows = len(batch[stored[0]])
+            yield {
+                name: batch[self.sources[name]] if name in self.sources else self._constant(name, n_rows)
+                for name in columns
+            }
+
+    def _constant(self, name: str, n_rows: int) -> Any:
+        return pa.repeat(self.constants[name].replace("__HIVE_DEFAULT_PARTITION__", ""), n_rows)

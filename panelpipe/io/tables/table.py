@@ -1,0 +1,155 @@
+"""A table that is open but not yet read, and the search for its header."""
+
+import unicodedata
+from collections import Counter
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Protocol, TypeAlias
+
+import pyarrow as pa
+
+from panelpipe.errors import InputError, suggest
+from panelpipe.io.tables.columns import cell_text, from_objects
+from panelpipe.io.tables.options import TableOptions
+
+Batch: TypeAlias = dict[str, Any]
+"""Consecutive rows, as an Arrow array for each column."""
+
+SAMPLE_ROWS = 200
+
+
+class Part(Protocol):
+    """The share of a table that one task reads. Unless the table is in memory, it is small to pickle."""
+
+    def batches(self, columns: Sequence[str]) -> Iterator[Batch]: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    name: str
+    columns: list[str]
+    parts: list[Part]
+    n_rows: int
+    """An estimate, which chooses between memory and a scratch store."""
+    notes: list[str] = field(default_factory=list)
+    decimal: Callable[[], str | None] = lambda: None
+    """The decimal mark that the first rows prove, if any."""
+    delimiter: str | None = None
+    header_in_cells: bool = False
+    """Whether the header was kept as the first row, which only text and spreadsheets can do."""
+
+
+@dataclass(frozen=True, eq=False)
+class MemoryPart:
+    cells: Batch
+
+    def batches(self, columns: Sequence[str]) -> Iterator[Batch]:
+        yield {name: self.cells[name] for name in columns}
+
+
+def find_column(wanted: str, columns: Collection[str], where: str) -> str:
+    """The column that a user means: the one of that name, or the only one that differs in case or spaces."""
+    found = [wanted] if wanted in columns else [name for name in columns if folded(name) == folded(wanted)]
+    if len(found) > 1 or (found and f"{found[0]} (repeated)" in columns):
+        raise InputError(f"{where} has more than one column named {wanted!r}. Rename all but one.")
+    if not found:
+        listed = ", ".join(list(columns)[:20]) + (", ..." if len(columns) > 20 else "")
+        raise InputError(
+            f"{where} has no column {wanted!r}.{suggest(wanted, columns)} Its columns are: {listed[:500]}."
+        )
+    return found[0]
+
+
+def folded(name: str) -> str:
+    return "_".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def column_names(header: Sequence[Any]) -> list[str]:
+    """Distinct names. A repeated one is marked, so that `find_column` refuses to choose."""
+    names: dict[str, None] = {}
+    for number, cell in enumerate(header, 1):
+        name = " ".join(cell_text(cell).replace("\ufeff", "").split()) or f"column {number}"
+        if name in names:
+            name += " (repeated)"
+        names[name + f" {number}" if name in names else name] = None
+    return list(names)
+
+
+def filled(row: Sequence[Any]) -> list[int]:
+    return [place for place, cell in enumerate(row) if cell_text(cell).strip()]
+
+
+def find_header(rows: Sequence[Sequence[Any]], name: str, options: TableOptions, expected: Collection[str]) -> int:
+    """The row that names an expected column, or else the first that is about as full as the rows below it."""
+    if "header_row" in options:
+        if not (1 <= options["header_row"] <= len(rows) and filled(rows[options["header_row"] - 1])):
+            raise InputError(f"{name} has nothing in row {options['header_row']}, which --header-row names.")
+        return options["header_row"] - 1
+    counts = [len(filled(row)) for row in rows[:SAMPLE_ROWS]]
+    if not any(counts):
+        raise InputError(f"{name} is empty.")
+    usual = Counter(count for count in reversed(counts) if count).most_common(1)[0][0]
+    full = [place for place, count in enumerate(counts) if 2 * count > usual]
+    keys = {folded(column) for column in expected}
+    named = [place for place in full[:30] if keys and keys <= {folded(cell_text(cell)) for cell in rows[place]}]
+    return next(iter(named or [place for place in full if not _is_comment(rows[place])] or full))
+
+
+def title_note(rows: Sequence[Sequence[Any]], start: int, name: str) -> list[str]:
+    titles = sum(bool(filled(row)) for row in rows[:start])
+    return [f"Skipped {titles} title row(s) above the header of {name}."] if titles else []
+
+
+def table_of_rows(
+    rows: list[list[Any]], name: str, options: TableOptions, header: bool, expected: Collection[str], *, text: bool
+) -> Table:
+    """A table from the rows of a sheet or of a small text file, less titles, footnotes, and blank rows and columns."""
+    start = find_header(rows, name, options, expected)
+    notes = title_note(rows, start, name)
+    is_filled: Callable[[list[Any]], Any] = (lambda row: "".join(row).strip()) if text else filled
+    body = {number: row for number, row in enumerate(rows[start:], start + 1) if is_filled(row)}
+    top = body.pop(start + 1)
+    while len(top) > 1 and body and _is_footnote(body[last := next(reversed(body))], last - 1 not in body):
+        notes.append(f"Skipped row {last} of {name}, which reads as a footnote.")
+        del body[last]
+    if body and all(len(row) == len(top) + 1 for row in body.values()) and any(r[-1].strip() for r in body.values()):
+        top = _with_row_names(top, list(body.values()), name)
+        notes.append(f"The header of {name} is one cell short, so the first column was taken for row names.")
+    width, named = len(top), filled(top)[-1] + 1
+    usual = Counter(map(len, body.values())).most_common(1)[0][0] if body else width
+    for number, row in body.items():
+        # A longer row than usual has a stray delimiter even when its surplus is blank, for then its cells have moved.
+        if len(row) < named or len(row) > max(width, usual) or (len(row) > width and filled(row[width:])):
+            raise InputError(
+                f"Row {number} of {name} has {len(row)} cell(s), but the header has {width}. Look for a stray "
+                "delimiter or quote there, or give --delimiter or --header-row."
+            )
+    data = [row if len(row) == width else (row + [""] * width)[:width] for row in body.values()]
+    columns = list(zip(*data, strict=True)) if data else [()] * width
+    used = [place for place in range(width) if filled(top[place : place + 1]) or filled(columns[place])]
+    names = column_names([top[place] if header else str(order) for order, place in enumerate(used)])
+    cells = [columns[place] if header else (top[place], *columns[place]) for place in used]
+    arrays = [text_array(column) if text else from_objects(column) for column in cells]
+    part = MemoryPart(dict(zip(names, arrays, strict=True)))
+    return Table(name, names, [part], len(cells[0]), notes, header_in_cells=not header)
+
+
+def text_array(cells: Sequence[str]) -> Any:
+    return pa.array([cell or None for cell in cells], pa.string())
+
+
+def _with_row_names(top: list[Any], body: list[list[Any]], name: str) -> list[Any]:
+    """R leaves its column of row names out of the header. Those names are distinct, which tells it from damage."""
+    if len({row[0] for row in body}) < len(body):
+        raise InputError(f"The rows of {name} have one cell more than its header. Give every column a name.")
+    return ["", *top]
+
+
+def _is_comment(row: Sequence[Any]) -> bool:
+    return cell_text(row[0]).startswith(("# ", "##", "% "))
+
+
+def _is_footnote(row: Sequence[Any], after_blank: bool) -> bool:
+    places = filled(row)
+    words = cell_text(row[places[0]]).strip()
+    return words.startswith("# ") or (len(places) == 1 and (": " in words or (after_blank and " " in words)))

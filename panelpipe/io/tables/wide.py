@@ -1,0 +1,78 @@
+"""Presents a wide table, with a column for each period, as a long one."""
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import pyarrow as pa
+
+from panelpipe.errors import InputError
+from panelpipe.io.tables.table import Batch, Part, Table
+from panelpipe.panel.periods import parse_periods
+
+_LETTERED = r"(?i)(q|m|h|t|y|yr|fy|wave|jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[ _.-]?\d"
+
+
+def lengthen(table: Table, variables: Sequence[str], time: str, date_order: str | None) -> Table:
+    """Columns such as gdp_1990 and 1990 gdp become the variable gdp. Columns that are just periods take a lone name."""
+    if time in table.columns:
+        raise InputError(f"{table.name} has a column {time!r} already. With --wide, --time names a new column.")
+    if repeated := [column for column in table.columns if " (repeated)" in column]:
+        raise InputError(f"{table.name} has more than one column named {repeated[0].split(' (repeated)')[0]!r}.")
+    found: dict[str, tuple[str, str]] = {}
+    for variable in sorted(variables, key=len, reverse=True):
+        name = re.escape(variable)
+        matches = {
+            column: match[1] or match[2]
+            for column in table.columns
+            if column not in found and (match := re.fullmatch(rf"(?i){name}[ _.-]*(.+)|(.+?)[ _.-]+{name}", column))
+        }
+        periods = {column: label for column, label in matches.items() if _is_period(label)}
+        if not periods and len(variables) == 1:
+            periods = {column: column for column in table.columns if _is_period(column)}
+        if not periods:
+            raise InputError(f"{table.name} has no columns such as {variable}_2020 for --wide {variable}.")
+        found |= {column: (variable, label) for column, (label) in periods.items()}
+    calendar, places = parse_periods([label for _, label in found.values()], f"the header of {table.name}", date_order)
+    sources: dict[str, dict[str, str]] = {label: {} for label in calendar.labels}
+    for (column, (variable, _)), place in zip(found.items(), places, strict=True):
+        if (other := sources[calendar.labels[place]].setdefault(variable, column)) != column:
+            raise InputError(f"The columns {other!r} and {column!r} of {table.name} are for the same period.")
+    fixed = [column for column in table.columns if column not in found and column not in variables]
+    parts: list[Part] = [WidePart(part, time, tuple(variables), sources) for part in table.parts]
+    return replace(table, columns=[*fixed, time, *variables], parts=parts, n_rows=table.n_rows * len(calendar))
+
+
+def _is_period(label: str) -> bool:
+    if not (label[0].isdigit() or re.match(_LETTERED, label)):
+        return False
+    try:
+        # A label that names a time is placed with its copy. Any other is refused.
+        parse_periods([label, label], "", "dmy")
+    except InputError:
+        return bool(re.fullmatch(r"\d+[-/.]\d+[-/.]\d+", label))
+    return (
+        not re.fullmatch(r"\d+[ _.-]*[^\W\d]{2,}", label)
+        or label[-3:].casefold() in "janfebmaraprmayjunjulaugsepoctnovdec"
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class WidePart:
+    inner: Part
+    time: str
+    variables: tuple[str, ...]
+    sources: dict[str, dict[str, str]]
+    """For each period, the column of each variable."""
+
+    def batches(self, columns: Sequence[str]) -> Iterator[Batch]:
+        fixed = [name for name in columns if name != self.time and name not in self.variables]
+        dated = [column for period in self.sources.values() for name, column in period.items() if name in columns]
+        for batch in self.inner.batches(fixed + dated):
+            n_rows = len(batch[fixed[0]])
+            for label, period in self.sources.items():
+                cells = (
+                    batch | {name: pa.nulls(n_rows) for name in self.variables} | {self.time: pa.repeat(label, n_rows)}
+                )
+                cells |= {name: batch[column] for name, column in period.items() if name in columns}
+                yield {name: cells[name] for name in columns}

@@ -1,0 +1,1 @@
+"""Reads and builds weights, and puts units in an order that keeps neighbours close."""

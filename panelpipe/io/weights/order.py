@@ -1,0 +1,115 @@
+"""The order of units that keeps each block's neighbours near it, and the moving of a matrix into an order."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from panelpipe.panel.arrays import Array
+from panelpipe.panel.ids import ascending
+from panelpipe.panel.tiling import FEWEST_UNITS
+
+FAR_SHARE = 0.02
+"""The share of units that may have a far neighbour in an order with thin halos."""
+HUB_LINKS = 1000
+
+
+def unit_order(matrices: Iterable[sparse.csr_array], ids: Array, groups: Array | None = None) -> Array | None:
+    """The positions of the units in their new order, or None when they are in it already.
+
+    That is ascending id when it gives thin halos, and otherwise reverse Cuthill-McKee started from ascending id.
+    Groups are contiguous. The result depends on ids, links and membership alone: not on the given order, the values of
+    the weights or the labels of the groups.
+    """
+    matrices = list(matrices)
+    order = ascending(ids)
+    codes = None if groups is None else group_codes(np.asarray(groups)[order])
+    if codes is not None:
+        by_group = np.argsort(codes, kind="stable")
+        order, codes = order[by_group], codes[by_group]
+    if (far := _far_share(matrices, order)) > FAR_SHARE:
+        banded = _cuthill_mckee(matrices, order)
+        if codes is not None:
+            banded = banded[np.argsort(codes[banded], kind="stable")]
+        if _far_share(matrices, order[banded]) <= far + FAR_SHARE:
+            order = order[banded]
+    return None if _is_identity(order) else order
+
+
+def take(matrix: sparse.csr_array, units: Array | None) -> sparse.csr_array:
+    """The rows and columns at the distinct positions `units`, in that order. None takes all."""
+    if units is None:
+        return matrix
+    places = np.full(matrix.shape[0], -1)
+    chosen = np.arange(matrix.shape[0])[units]
+    places[chosen] = np.arange(len(chosen))
+    return move(matrix, places, len(chosen))
+
+
+def move(matrix: sparse.csr_array, places: Array, n_units: int) -> sparse.csr_array:
+    """The matrix of `n_units` in which unit i has position places[i]. A unit whose place is -1 is dropped."""
+    if n_units == len(places) and _is_identity(places):
+        return matrix
+    staying = np.flatnonzero(places >= 0)
+    origins = np.full(n_units, len(places))
+    origins[places[staying]] = staying
+    # One empty row past the end stands for every new unit.
+    indptr = np.append(matrix.indptr, matrix.indptr[-1])
+    moved = sparse.csr_array((matrix.data, matrix.indices, indptr), shape=(len(places) + 1, len(places)))[origins]
+    index_type = np.int32 if max(n_units, moved.nnz) < 2**31 else np.int64
+    columns = places.astype(index_type)[moved.indices]
+    if len(staying) < len(places):
+        moved.data[columns < 0] = 0
+        np.maximum(columns, 0, out=columns)
+    moved = sparse.csr_array((moved.data, columns, moved.indptr.astype(index_type)), shape=(n_units, n_units))
+    moved.eliminate_zeros()
+    moved.sort_indices()
+    return moved
+
+
+def group_codes(groups: Array) -> Array:
+    """Group numbers in order of first appearance."""
+    return pd.factorize(groups)[0]
+
+
+def _is_identity(order: Array) -> bool:
+    return not len(order) or bool(order[0] == 0 and (np.diff(order) == 1).all())
+
+
+def _far_share(matrices: list[sparse.csr_array], order: Array) -> float:
+    """The largest share of units with a neighbour further off than a map in a good order needs: a few times √N."""
+    reach = max(FEWEST_UNITS, 3 * len(order) ** 0.5)
+    places = np.empty(len(order), np.int32)
+    places[order] = np.arange(len(order), dtype=np.int32)
+    share = 0.0
+    for matrix in matrices:
+        rows = np.flatnonzero(np.diff(matrix.indptr))
+        if not len(rows):
+            continue
+        starts = matrix.indptr[rows]
+        if _is_identity(order) and matrix.has_sorted_indices:
+            low, high = matrix.indices[starts], matrix.indices[matrix.indptr[rows + 1] - 1]
+        else:
+            columns = places[matrix.indices]
+            low, high = np.minimum.reduceat(columns, starts), np.maximum.reduceat(columns, starts)
+        own = places[rows]
+        share = max(share, np.count_nonzero(np.maximum(high - own, own - low) > reach) / len(order))
+    return share
+
+
+def _cuthill_mckee(matrices: list[sparse.csr_array], order: Array) -> Array:
+    from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+    first, *others = (
+        sparse.csr_array((np.ones(matrix.nnz, bool), matrix.indices, matrix.indptr), shape=matrix.shape)
+        for matrix in matrices
+    )
+    graph = take(sum(others, first), order)
+    graph = (graph + graph.T).tocsr()
+    # A hub is near nobody in any order, and SciPy's sort of its neighbours takes quadratic time.
+    degrees = np.diff(graph.indptr)
+    if (hubs := degrees > HUB_LINKS).any():
+        graph.data[np.repeat(hubs, degrees) | hubs[graph.indices]] = False
+        graph.eliminate_zeros()
+    return reverse_cuthill_mckee(graph, symmetric_mode=True)

@@ -1,0 +1,126 @@
+"""Arithmetic on columns, as data. Python's parser reads the text, and nothing in it is ever executed."""
+
+import ast
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from panelpipe.errors import InputError, suggest
+from panelpipe.panel.arrays import Array
+
+ELEMENTWISE = ("abs", "cos", "exp", "log", "log10", "log1p", "log2", "sin", "sqrt", "arcsinh")
+WHOLE_COLUMN = {"C": 1, "center": 1, "scale": 1, "poly": 2}
+"""Functions that need a fact about the whole column first, with the number of arguments that each takes."""
+_ARGUMENTS = dict.fromkeys((*ELEMENTWISE, "I"), 1) | WHOLE_COLUMN
+_ELSEWHERE = {
+    "ln": " Write log.",
+    **dict.fromkeys(("factor", "as.factor"), " Write C."),
+    **dict.fromkeys(("lag", "diff"), " The tests lag the outcome themselves; make other lags as columns beforehand."),
+}
+_OPERATORS: dict[type[ast.AST], str] = {
+    ast.Add: "add",
+    ast.Sub: "subtract",
+    ast.Mult: "multiply",
+    ast.Div: "divide",
+    ast.Pow: "power",
+    ast.USub: "negative",
+    ast.UAdd: "positive",
+    ast.Eq: "equal",
+    ast.NotEq: "not_equal",
+    ast.Lt: "less",
+    ast.LtE: "less_equal",
+    ast.Gt: "greater",
+    ast.GtE: "greater_equal",
+}
+
+
+@dataclass(frozen=True)
+class Name:
+    name: str
+
+
+@dataclass(frozen=True)
+class Call:
+    function: str
+    """A NumPy ufunc, or one of WHOLE_COLUMN until the formula is bound to a panel."""
+    arguments: tuple["Expression", ...]
+
+
+Expression: TypeAlias = Name | Call | float | str
+
+
+def parse(text: str) -> Expression:
+    quoted: dict[str, str] = {}
+
+    def set_aside(match: re.Match[str]) -> str:
+        quoted[stand_in := f"_quoted_{len(quoted)}_"] = match[1]
+        return stand_in
+
+    try:
+        return _convert(ast.parse(re.sub(r"`([^`]*)`", set_aside, text), mode="eval").body, quoted, text)
+    except (SyntaxError, RecursionError, OverflowError):
+        raise InputError(f"Cannot read {text!r} in the formula. Put a column's unusual name in `backticks`.") from None
+
+
+def names(expression: Expression) -> tuple[str, ...]:
+    """The columns that an expression reads."""
+    if isinstance(expression, Call):
+        return tuple(dict.fromkeys(name for argument in expression.arguments for name in names(argument)))
+    return (expression.name,) if isinstance(expression, Name) else ()
+
+
+def evaluate(expression: Expression, read: Callable[[str], Array]) -> Array:
+    if isinstance(expression, Name):
+        return read(expression.name)
+    if isinstance(expression, Call):
+        arguments = [evaluate(argument, read) for argument in expression.arguments]
+        with np.errstate(all="ignore"):
+            result = np.asarray(getattr(np, expression.function)(*arguments), dtype=np.float64)
+        if expression.function.startswith(("equal", "not_equal", "less", "greater")):
+            result = np.where(np.isnan(arguments[0]) | np.isnan(arguments[1]), np.nan, result)
+        return result
+    return np.asarray(expression, dtype=np.float64)
+
+
+def _convert(node: ast.expr, quoted: Mapping[str, str], text: str) -> Expression:
+    def call(function: str, *arguments: ast.expr) -> Call:
+        return Call(function, tuple(_convert(argument, quoted, text) for argument in arguments))
+
+    match node:
+        case ast.Constant(value=str(value)):
+            return value
+        case ast.Constant(value=int(number) | float(number)):
+            return float(number)
+        case ast.Name() | ast.Attribute() if (name := _dotted(node)) is not None:
+            return Name(quoted.get(name, name))
+        case ast.BinOp(left, operator, right) if type(operator) in _OPERATORS:
+            return call(_OPERATORS[type(operator)], left, right)
+        case ast.UnaryOp(sign, operand) if type(sign) in _OPERATORS:
+            return call(_OPERATORS[type(sign)], operand)
+        case ast.Compare(left, [comparison], [right]) if type(comparison) in _OPERATORS:
+            return call(_OPERATORS[type(comparison)], left, right)
+        case ast.Call(function, arguments, keywords) if (name := _dotted(function)) is not None:
+            name = name.removeprefix("np.")
+            if name not in _ARGUMENTS:
+                raise InputError(
+                    f"A formula cannot call {name!r}.{_ELSEWHERE.get(name) or suggest(name, _ARGUMENTS)} "
+                    f"Its functions are {', '.join(sorted(_ARGUMENTS))}."
+                )
+            if keywords or len(arguments) != _ARGUMENTS[name]:
+                takes = "a column and a degree" if name == "poly" else "one argument"
+                raise InputError(f"In the formula's {text!r}, {name} takes {takes} and no options.")
+            return _convert(arguments[0], quoted, text) if name == "I" else call(name, *arguments)
+    raise InputError(
+        f"The formula's {text!r} is not allowed. A formula holds columns, numbers, arithmetic, comparisons and the "
+        f"functions {', '.join(sorted(_ARGUMENTS))}; compute anything else as a column beforehand."
+    )
+
+
+def _dotted(node: ast.expr) -> str | None:
+    """A plain name, or one with dots in it as R users write them."""
+    if isinstance(node, ast.Attribute) and (stem := _dotted(node.value)) is not None:
+        return f"{stem}.{node.attr}"
+    return node.id if isinstance(node, ast.Name) else None

@@ -1,0 +1,1 @@
+"""Where work runs and how results are published. Knows nothing of panels."""

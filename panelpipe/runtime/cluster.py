@@ -1,0 +1,117 @@
+"""Starts a local Dask cluster or connects to an existing one."""
+
+import logging
+import os
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import TYPE_CHECKING
+
+from panelpipe import __version__
+from panelpipe.errors import InputError
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+CONNECT_SECONDS = 10
+
+
+@contextmanager
+def cluster(
+    *, workers: int | None = None, scheduler: str | None = None, memory_limit: str = "auto"
+) -> Iterator["Client | None"]:
+    """Make a cluster the active one within the block. With neither argument, nothing changes."""
+    if workers is not None and scheduler is not None:
+        raise InputError("Give either a number of workers, for a local cluster, or a scheduler's address, not both.")
+    if workers is not None:
+        with _local(workers, memory_limit) as client:
+            yield client
+    elif scheduler is not None:
+        with _connect(scheduler) as client:
+            _check_workers(client, scheduler)
+            yield client
+    else:
+        yield None
+
+
+@contextmanager
+def _local(workers: int, memory_limit: str) -> Iterator["Client"]:
+    import dask
+    from distributed import Client, LocalCluster
+
+    from panelpipe.runtime.worker_memory import REUSE, ReturnFreedMemory
+
+    environment = "distributed.nanny.pre-spawn-environ"
+    settings = {environment: dask.config.get(environment) | REUSE, "distributed.worker.profile.enabled": False}
+    with dask.config.set(settings), ExitStack() as running:
+        with _interrupts_deferred():
+            local = LocalCluster(
+                n_workers=workers,
+                threads_per_worker=1,
+                memory_limit=memory_limit,
+                host="127.0.0.1",
+                # The dashboards ignore `host` and would listen on every interface.
+                dashboard_address="127.0.0.1:0",
+                worker_dashboard_address="127.0.0.1:0",
+                silence_logs=logging.CRITICAL,
+            )
+            client = running.enter_context(Client(running.enter_context(local)))
+            client.register_plugin(ReturnFreedMemory())
+        yield client
+
+
+@contextmanager
+def _interrupts_deferred() -> Iterator[None]:
+    """Hold Ctrl-C back until the block ends, because a half-started cluster cannot be closed.
+
+    Workers started within inherit the mask. So only this process ever sees Ctrl-C, and it stops them in good order.
+    """
+    if os.name != "posix" or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    from multiprocessing import resource_tracker
+
+    resource_tracker.ensure_running()  # starting it later would lift the mask
+    held: list[int] = []
+    handler = signal.signal(signal.SIGINT, lambda number, frame: held.append(number))
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+        signal.signal(signal.SIGINT, handler)
+    if held:
+        signal.raise_signal(signal.SIGINT)
+
+
+def _connect(address: str) -> "Client":
+    from distributed import Client
+
+    try:
+        return Client(address, timeout=CONNECT_SECONDS)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"Cannot reach a Dask scheduler at {address} ({error}). Check the address, which looks like "
+            "tcp://host:8786, and that the scheduler is running."
+        ) from None
+
+
+def _check_workers(client: "Client", address: str) -> None:
+    def installed() -> str | None:  # nested, so that it travels by value to a worker that lacks the package
+        try:
+            return str(__import__("panelpipe").__version__)
+        except ImportError:
+            return None
+
+    versions = client.run(installed)
+    if not versions:
+        logging.getLogger("panelpipe").warning("The cluster at %s has no workers yet; waiting for one.", address)
+        client.wait_for_workers(1)
+        versions = client.run(installed)
+    places = {f"The worker at {worker}": version for worker, version in versions.items()}
+    places["The scheduler"] = client.run_on_scheduler(installed)
+    for place, version in places.items():
+        if version != __version__:
+            has = "does not have panelpipe" if version is None else f"has panelpipe {version}"
+            raise InputError(f"{place} {has}. Install panelpipe {__version__} on the scheduler and every worker.")

@@ -1,0 +1,101 @@
+"""Builds Dask graphs, or for a small input calls the same functions at once."""
+
+import operator
+import uuid
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields, is_dataclass, replace
+from functools import reduce
+from typing import Any, Generic, TypeAlias, TypeVar
+
+from panelpipe.runtime import execution
+
+FAN_IN = 4
+"""Fixed here, not taken from Dask's settings, so that sums are merged in one order on any cluster."""
+
+Lazy: TypeAlias = Any
+"""A value that `Graph.compute` will deliver: a node of a Dask graph, or in an eager graph the value itself."""
+
+
+Result = TypeVar("Result")
+
+
+@dataclass(frozen=True)
+class Pending(Generic[Result]):
+    """A lazy value, and what the client does with it once it is computed."""
+
+    lazy: Lazy
+    finish: Callable[[Any], Result]
+
+
+@dataclass(frozen=True, eq=False)
+class _Node:
+    key: str
+    function: Callable[..., Any]
+    arguments: tuple[Any, ...]
+
+
+@dataclass(frozen=True)
+class Graph:
+    eager: bool
+
+    def task(self, function: Callable[..., Any], *arguments: Any) -> Lazy:
+        """Call a function later. An argument may be lazy or a list of lazy values; nothing else is searched."""
+        if self.eager:
+            return function(*arguments)
+        name = getattr(function, "__name__", "task").strip("_")
+        return _Node(f"{name}-{uuid.uuid4().hex}", function, arguments)
+
+    def part(self, whole: Lazy, key: Any) -> Lazy:
+        return self.task(operator.getitem, whole, key)
+
+    def merged(self, parts: Sequence[Lazy], merge: Callable[[list[Any]], Any]) -> Lazy:
+        """Merge neighbouring parts in a tree whose shape depends on their number alone."""
+        level = list(parts)
+        while len(level) > 1:
+            groups = [level[start : start + FAN_IN] for start in range(0, len(level), FAN_IN)]
+            level = [self.task(merge, group) if len(group) > 1 else group[0] for group in groups]
+        return level[0]
+
+    def total(self, parts: Sequence[Lazy]) -> Lazy:
+        """The sum of numbers or arrays, or of tuples or dataclasses of them."""
+        return self.merged(parts, add_up)
+
+    def compute(self, *values: Lazy, label: str = "Computing") -> tuple[Any, ...]:
+        if not any(isinstance(value, _Node) for value in values):
+            return values
+        from dask.delayed import Delayed
+
+        last = _Node(f"results-{uuid.uuid4().hex}", tuple, (list(values),))
+        results: tuple[Any, ...] = execution.compute(Delayed(last.key, _tasks(last)), label=label)[0]
+        return results
+
+
+def add_up(parts: list[Any]) -> Any:
+    first = parts[0]
+    if is_dataclass(first) and not isinstance(first, type):
+        return replace(first, **{f.name: add_up([getattr(part, f.name) for part in parts]) for f in fields(first)})
+    if isinstance(first, tuple):
+        return tuple(add_up(list(column)) for column in zip(*parts, strict=True))
+    return reduce(operator.add, parts)
+
+
+def _tasks(last: _Node) -> dict[str, Any]:
+    """The graph behind a node, in time linear in its size; chaining `dask.delayed` copies it at every step."""
+    from dask.task_spec import List, Task, TaskRef
+
+    tasks: dict[str, Any] = {}
+    waiting = [last]
+
+    def refer(argument: Any) -> Any:
+        if isinstance(argument, _Node):
+            waiting.append(argument)
+            return TaskRef(argument.key)
+        if isinstance(argument, list) and any(isinstance(item, _Node) for item in argument):
+            return List(*map(refer, argument))
+        return argument
+
+    while waiting:
+        node = waiting.pop()
+        if node.key not in tasks:
+            tasks[node.key] = Task(node.key, node.function, *map(refer, node.arguments))
+    return tasks

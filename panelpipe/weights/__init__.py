@@ -1,1 +1,0 @@
-"""Weights matrices: the public class, file formats, builders and unit order."""

@@ -1,0 +1,113 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from panelpipe.errors import InputError
+from panelpipe.panel.periods import parse_periods
+from tests.io.panels import YEARS, check, edges, frame, load
+
+IN_ORDER = [
+    "8|9|10|11",
+    "1960|1970|1980|1990",
+    "-1|0|1|2",
+    "2019Q3|2019Q4|2020Q1|2020Q2",
+    "Q3 2019|Q4 2019|Q1 2020|Q2 2020",
+    "3Q19|4Q19|1Q20|2Q20",
+    "20193|20194|20201|20202",
+    "2019.3|2019.4|2020.1|2020.2",
+    "2019.5|2019.75|2020|2020.25",
+    "2019.833|2019.917|2020|2020.083",
+    "2019H1|2019H2|2020H1|2020H2",
+    "Nov 2019|Dec 2019|Jan 2020|February 2020",
+    "Nov-19|Dec-19|Jan-20|Feb-20",
+    "2019m11|2019m12|2020m1|2020m2",
+    "2019-11|2019-12|2020-01|2020-02",
+    "11/2019|12/2019|1/2020|2/2020",
+    "201911|201912|202001|202002",
+    "2020-W52|2020-W53|2021-W01|2021-W02",
+    "2019-11-30|2019-12-31|2020-01-31|2020-02-29",
+    "2020-01-31|2020-02-28|2020-03-31|2020-04-30",
+    "30/11/2019|31/12/2019|31/01/2020|29/02/2020",
+    "11/30/2019|12/31/2019|1/31/2020|2/29/2020",
+    "01.01.2019|01.01.2020|01.01.2021|01.01.2022",
+    "30dec2019|31dec2019|01jan2020|02jan2020",
+    "December 30, 2019|December 31, 2019|January 1st, 2020|Thu, 2 Jan 2020",
+    "20191230|20191231|20200101|20200102",
+    "2024-01-04|2024-01-05|2024-01-08|2024-01-09",
+    "2020-01-01T22:00|2020-01-01 23:00:00|2020-01-02T00:00Z|2020-01-02T02:00+01:00",
+    "43770|43800|43831|43862",
+    "1998-99|1999-00|2000-01|2001-02",
+    "wave 8|wave 9|wave 10|wave 11",
+    "t-1|t0|t1|t2",
+    "FY2019|FY2020|FY2021|FY2022",
+]
+
+
+@pytest.mark.parametrize("written", IN_ORDER)
+def test_periods_are_ordered_by_time_and_a_skip_is_found(written):
+    labels = written.split("|")
+    periods, places = parse_periods([labels[k] for k in (2, 0, 3, 1)], "t")
+    assert (periods.labels, places.tolist(), periods.gap()) == (tuple(labels), [2, 0, 3, 1], None)
+    skipping, _ = parse_periods([labels[k] for k in (0, 1, 3)], "t")
+    assert f"{labels[1]} to {labels[3]}" in skipping.gap()
+
+
+def test_an_ambiguous_date_needs_its_order():
+    labels = ["03/04/2020", "04/03/2020"]
+    with pytest.raises(InputError, match=r"'03/04/2020'.*--date-order dmy or mdy"):
+        parse_periods(labels, "t")
+    assert parse_periods(labels, "t", "dmy")[1].tolist() == [1, 0]
+    assert parse_periods(labels, "t", "mdy")[1].tolist() == [0, 1]
+
+
+@pytest.mark.parametrize("labels", [["before", "after"], ["2020Q1", "2020-02"], ["2020-02-28", "2020-02-30"]])
+def test_periods_without_an_order_stop(labels):
+    with pytest.raises(InputError, match="Cannot put the periods"):
+        parse_periods(labels, "t")
+
+
+def test_scrambled_labels_give_periods_or_an_input_error():
+    random, outcomes = np.random.default_rng(0), set()
+    for written in IN_ORDER * 20:
+        letters = list(written)
+        for place in random.integers(len(letters), size=2):
+            letters[place] = random.choice([*"0019-/.:, qwT²٣", "", "99999999999999999999"])
+        try:
+            periods, places = parse_periods("".join(letters).split("|"), "t")
+            outcomes.add(periods.gap() is None)
+            assert set(places) == set(range(len(periods)))
+        except InputError:
+            outcomes.add(None)
+    assert outcomes == {True, False, None}
+
+
+@pytest.mark.parametrize(
+    "periods",
+    [
+        pd.period_range("2019Q4", periods=4, freq="Q"),
+        pd.period_range("2019-12-20", periods=4, freq="W"),
+        pd.date_range("2019-11-30", periods=4, freq="ME"),
+        pd.date_range("2020-03-27", periods=4, freq="D", tz="Europe/Paris"),
+        pd.CategoricalIndex(*[["spring", "summer", "autumn", "winter"]] * 2, ordered=True),
+    ],
+    ids=lambda periods: str(periods.dtype),
+)
+def test_typed_periods(periods, tmp_path):
+    table = frame(seed=2)
+    table["year"] = periods[table["year"] - YEARS[0]]
+    check(panel := load(table))
+    assert panel.time_gap is None
+    if periods.dtype != "category":
+        table.to_parquet(tmp_path / "a.parquet")
+        assert load(tmp_path / "a.parquet").periods == panel.periods
+
+
+def test_a_window_knows_its_own_gaps(either_size, tmp_path):
+    frame([2001, 2003, 2004, 2005]).to_csv(tmp_path / "a.csv")
+    panel = load(tmp_path / "a.csv", edges())
+    assert "2001 to 2003" in panel.time_gap
+    assert panel.window(slice(0, 3)).time_gap == panel.time_gap
+    recent = panel.window(slice(-3, None))
+    del panel
+    check(recent, years=[2003, 2004, 2005], links=edges())
+    assert (recent.time_gap, recent.periods) == (None, ("2003", "2004", "2005"))

@@ -1,0 +1,32 @@
+import numpy as np
+import pytest
+
+from panelpipe.errors import InputError
+from panelpipe.io.weights.align import align, resolve
+
+
+def write(folder, name, content):
+    path = folder / name
+    path.write_bytes(content if isinstance(content, bytes) else content.encode())
+    return path
+
+
+def join(source, ids, *, groups=None, **options):
+    ids = np.array(ids.split() if isinstance(ids, str) else ids, dtype=object)
+    return align(resolve(source, options), ids, options, groups=groups)
+
+
+def dense(source, ids, **options):
+    return join(source, ids, **options).matrix.toarray().tolist()
+
+
+def refusal(source, ids="a b c", **options):
+    with pytest.raises(InputError) as caught:
+        join(source, ids, **options)
+    return str(caught.value)
+
+
+def ties(weights):
+    entries = weights.matrix.tocoo()
+    ids = weights.ids
+    return {(ids[i], ids[j]): value for i, j, value in zip(entries.row, entries.col, entries.data, strict=True)}
