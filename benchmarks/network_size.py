@@ -5,10 +5,10 @@ import argparse
 import numpy as np
 from scipy import linalg
 
-from panelpipe.families.model import Model
-from panelpipe.families.network import evaluate
+from panelpipe.families.registry import NETWORK
 from panelpipe.families.selection import Selection
 from panelpipe.inference.hypotheses import CONTEXTUAL, SPATIAL_ERROR, SPATIAL_LAG, Hypothesis
+from panelpipe.models.specification import Specification
 from panelpipe.panel.formula import parse_formula
 from panelpipe.panel.panel import Matrix, Panel
 
@@ -37,8 +37,8 @@ def rates(groups: list[np.ndarray], hypothesis: Hypothesis, lag: float, n_batche
     for _ in range(n_batches):
         a, b, noise = random.normal(size=(3, BATCH, 1, len(weights)))
         panel = Panel.from_arrays({"y": (1.2 * a + 0.6 * b + noise) @ spread, "a": a, "b": b}, {"lag": matrix})
-        model = Model.of(parse_formula("y ~ a + b"), panel)
-        outcomes = evaluate(model, Selection((hypothesis,), ("lm", "gmm")), contextual=contextual).outcomes
+        model = Specification.of(parse_formula("y ~ a + b"), panel)
+        outcomes = NETWORK.evaluate(model, Selection((hypothesis,), ("lm", "gmm")), contextual=contextual).outcomes
         rejections.append([np.mean(outcome.log_p < np.log(0.05)) for outcome in outcomes])
     return dict(zip((outcome.method for outcome in outcomes), np.mean(rejections, axis=0), strict=True))
 

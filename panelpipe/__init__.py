@@ -7,9 +7,9 @@ from panelpipe.errors import InputError
 
 if TYPE_CHECKING:
     from panelpipe.api import cross_section_tests, dynamic_tests, network_tests, short_tests, static_tests
-    from panelpipe.inference.results import Results
     from panelpipe.io.ingest import ingest
     from panelpipe.io.weights.weights import Weights
+    from panelpipe.report.results import Results
 
 __version__ = "0.1.0"
 __all__ = [
@@ -30,7 +30,7 @@ __all__ = [
 
 # Names load on first use, so that the command line's help imports no scientific library.
 _HOMES = {
-    "Results": "inference.results",
+    "Results": "report.results",
     "Weights": "io.weights.weights",
     "diagnose": "diagnosis.diagnose",
     "ingest": "io.ingest",

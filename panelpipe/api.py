@@ -5,18 +5,18 @@ from typing import Any, Literal, Unpack
 
 from panelpipe import __version__
 from panelpipe.errors import InputError, suggest
-from panelpipe.families.exhibits import exhibits_of
-from panelpipe.families.innovations import Baseline
-from panelpipe.families.model import Model
-from panelpipe.families.own_lags import lagged_level_remarks
-from panelpipe.families.registry import evaluator
+from panelpipe.families.registry import FAMILIES, Family
 from panelpipe.families.selection import Names, Selection, split_names
 from panelpipe.inference.outcomes import Evaluation
-from panelpipe.inference.results import Results, record_of
+from panelpipe.inference.records import record_of
 from panelpipe.io.load import load_panel
 from panelpipe.io.options import InputOptions, check_options
+from panelpipe.models.own_lags import lagged_level_remarks
+from panelpipe.models.specification import Specification
 from panelpipe.panel.formula import Formula, parse_formula, parse_terms
 from panelpipe.panel.panel import Panel
+from panelpipe.report.exhibits import exhibits_of
+from panelpipe.report.results import Results
 
 Traces = Literal["auto", "exact", "approximate"]
 
@@ -159,28 +159,28 @@ def results_on(
     exhibits: bool = False,
 ) -> Results:
     """Test a panel that is already loaded. `exhibits` adds what an HTML report plots."""
-    model = Model.of(formula, panel)
-    evaluation = evaluator(family)(model, selection, **settings).remarking(*lagged_level_remarks(model))
+    model = Specification.of(formula, panel).absorbing(FAMILIES[family].absorbed(settings))
+    evaluation = FAMILIES[family].evaluate(model, selection, **settings).remarking(*lagged_level_remarks(model))
     heading = {"family": family, "formula": formula.text, "n_units": panel.n_units, "n_periods": panel.n_periods}
-    record = record_of(evaluation, heading, [*panel.notes, *_unused(panel, family, selection, evaluation)])
+    record = record_of(evaluation, heading, [*panel.notes, *_unused(panel, FAMILIES[family], selection, evaluation)])
     record["provenance"] = {"panelpipe": __version__, **panel.provenance}
     if bootstrap is not None:
         from panelpipe.simulation.bootstrap import add_bootstrap
 
         add_bootstrap(record, family, model, evaluation, bootstrap, seed or 0)
     if exhibits:
-        record["exhibits"] = exhibits_of(model, Baseline.of(family, record["settings"]))
+        record["exhibits"] = exhibits_of(model)
     return Results(record)
 
 
-def _unused(panel: Panel, family: str, selection: Selection, evaluation: Evaluation) -> list[str]:
+def _unused(panel: Panel, family: Family, selection: Selection, evaluation: Evaluation) -> list[str]:
     """Notes on what the user supplied and the family had no use for."""
     notes = []
-    if family == "dynamic" and "error" in panel.weights:
-        notes.append("The error weights are not used: the dynamic tests do not allow for a spatial error.")
-    if family not in ("dynamic", "short") and "spacetime" in panel.weights:
+    if not family.has_spatial_error and "error" in panel.weights:
+        notes.append(f"The error weights are not used: the {family.name} tests do not allow for a spatial error.")
+    if not family.has_time_lag and "spacetime" in panel.weights:
         notes.append("The space-time weights are not used: this model has no space-time lag.")
-    if family != "network" and panel.groups:
+    if not family.absorbed({}).groups and panel.groups:
         notes.append("The groups are not used: only the network tests have group effects.")
     if absent := [method for method in selection.methods if all(o.method != method for o in evaluation.outcomes)]:
         notes.append(f"None of these tests exists by {' or '.join(absent)}.")

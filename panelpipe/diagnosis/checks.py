@@ -5,13 +5,13 @@ from panelpipe.diagnosis.route import pooled_route, short_route, time_route
 from panelpipe.diagnosis.search import LEVEL, rejects
 from panelpipe.diagnosis.sizes import Size
 from panelpipe.diagnosis.verdict import Verdict
-from panelpipe.families.cautions import STRICT_LEVEL
-from panelpipe.families.model import Model
-from panelpipe.inference.display import p_in_words
 from panelpipe.inference.hypotheses import RANDOM_EFFECTS, SPACETIME_LAG, SPATIAL_LAG, TIME_LAG, Hypothesis
+from panelpipe.inference.remarks import STRICT_LEVEL
+from panelpipe.models.specification import Specification
+from panelpipe.report.display import p_in_words
 
 
-def check_time(verdict: Verdict, model: Model) -> None:
+def check_time(verdict: Verdict, model: Specification) -> None:
     """Add the dynamic family's evidence. That family has no spatial error and estimates nothing, so whatever it finds
     leaves the verdict tentative."""
     route = time_route(model)
@@ -23,7 +23,7 @@ def check_time(verdict: Verdict, model: Model) -> None:
         TIME_LAG: Hypothesis.of(TIME_LAG, adjusted_for=[SPACETIME_LAG, SPATIAL_LAG]),
         SPACETIME_LAG: Hypothesis.of(SPACETIME_LAG, adjusted_for=[TIME_LAG, SPATIAL_LAG]),
     }
-    if model.matrix("spacetime") is not model.matrix("lag"):
+    if model.matrix(SPACETIME_LAG) is not model.matrix(SPATIAL_LAG):
         del hypotheses[SPACETIME_LAG]
         verdict.doubts.append("A space-time lag with weights of its own cannot be tested here.")
     evidence.run(hypotheses.values())
@@ -42,7 +42,7 @@ def check_time(verdict: Verdict, model: Model) -> None:
         verdict.remarks.append("The dynamic tests find no dependence over time.")
 
 
-def check_earliest_periods(verdict: Verdict, model: Model) -> None:
+def check_earliest_periods(verdict: Verdict, model: Specification) -> None:
     """When the search saw only the latest periods, test its model on as many of the first."""
     search = verdict.search
     n_periods = search.evidence.route.model.panel.n_periods
@@ -58,7 +58,7 @@ def check_earliest_periods(verdict: Verdict, model: Model) -> None:
             verdict.remarks.append(f"{where} is not rejected at the 1% level ({p_in_words(row)}).")
 
 
-def check_unit_effects(verdict: Verdict, model: Model) -> None:
+def check_unit_effects(verdict: Verdict, model: Specification) -> None:
     """He and Lin's test for random effects, with the chosen spatial effects estimated."""
     chosen = verdict.search.chosen
     row = Evidence(pooled_route(model))[

@@ -12,18 +12,19 @@ from panelpipe.diagnosis.search import Search
 from panelpipe.diagnosis.sizes import Size, sizes_of
 from panelpipe.diagnosis.variances import Variances
 from panelpipe.diagnosis.verdict import Verdict
-from panelpipe.families.exhibits import exhibits_of
-from panelpipe.families.innovations import innovations
-from panelpipe.families.model import Model
-from panelpipe.families.own_lags import lagged_level_remarks
 from panelpipe.families.selection import Names, split_names
 from panelpipe.inference.hypotheses import CONTEXTUAL, SPACETIME_LAG, TIME_LAG, Hypothesis
-from panelpipe.inference.results import SCHEMA, Results
+from panelpipe.inference.records import SCHEMA
 from panelpipe.io.load import load_panel
 from panelpipe.io.options import InputOptions
+from panelpipe.models.innovations import innovations
+from panelpipe.models.own_lags import lagged_level_remarks
+from panelpipe.models.specification import Specification
 from panelpipe.panel.design import Column
 from panelpipe.panel.formula import Formula, parse_formula
 from panelpipe.panel.panel import Panel
+from panelpipe.report.exhibits import exhibits_of
+from panelpipe.report.results import Results
 
 
 def diagnose(
@@ -47,10 +48,10 @@ def run_diagnosis(
 
 def diagnose_panel(panel: Panel, formula: Formula, *, contextual: Names = None, exhibits: bool = False) -> Results:
     """Diagnose a panel that is already loaded. `exhibits` adds what an HTML report plots."""
-    model = Model.of(formula, panel)
+    model = Specification.of(formula, panel)
     verdict = _verdict(choose_route(model, formula, split_names(contextual)))
     evidence, route = verdict.search.evidence, verdict.search.evidence.route
-    if route.family == "static":
+    if panel.n_periods > 1 and TIME_LAG not in route.effects:
         check_time(verdict, model)
     if route.model.panel.n_periods < panel.n_periods:
         check_earliest_periods(verdict, model)
@@ -76,7 +77,7 @@ def diagnose_panel(panel: Panel, formula: Formula, *, contextual: Names = None, 
         "provenance": {"panelpipe": __version__, **panel.provenance},
     }
     if exhibits:
-        record["exhibits"] = exhibits_of(model, route.baseline, *_fitted(verdict.search, verdict.sizes))
+        record["exhibits"] = exhibits_of(model.absorbing(route.absorbed), *_fitted(verdict.search, verdict.sizes))
     return Results(record)
 
 
@@ -87,7 +88,7 @@ def _verdict(route: Route) -> Verdict:
     search = Search(evidence)
     search.run()
     sizes = sizes_of(search)
-    variances = Variances.of(route, innovations(route.model, route.baseline, *_fitted(search, sizes)))
+    variances = Variances.of(route, innovations(route.model.absorbing(route.absorbed), *_fitted(search, sizes)))
     return Verdict(search, sizes, variances, Doubts(search, sizes, variances).all())
 
 

@@ -6,9 +6,7 @@ from panelpipe.diagnosis.evidence import Row, without
 from panelpipe.diagnosis.search import LEVEL, Search, models_among, rejects
 from panelpipe.diagnosis.sizes import Size
 from panelpipe.diagnosis.variances import Variances
-from panelpipe.families import cautions
-from panelpipe.families.cautions import STRICT_LEVEL
-from panelpipe.inference.display import model_in_words, p_in_words
+from panelpipe.inference import remarks
 from panelpipe.inference.hypotheses import (
     CONTEXTUAL,
     SPACETIME_LAG,
@@ -18,7 +16,9 @@ from panelpipe.inference.hypotheses import (
     WORDS,
     effects_in_words,
 )
+from panelpipe.inference.remarks import STRICT_LEVEL
 from panelpipe.io.weights.links import counted
+from panelpipe.report.display import model_in_words, p_in_words
 
 _SPATIAL = (SPATIAL_LAG, SPATIAL_ERROR, SPACETIME_LAG)
 
@@ -48,7 +48,7 @@ class Doubts:
         if TIME_LAG in (*row["tested"], *row["estimated"], *row["adjusted_for"]):
             drift += self.variances.time_drift
         inflation = 1.0 if row["method"] == "sandwich" else self.variances.inflation
-        return cautions.rejects(cautions.less_drift(row["statistic"], drift) / inflation, row["df"], STRICT_LEVEL)
+        return remarks.rejects(remarks.less_drift(row["statistic"], drift) / inflation, row["df"], STRICT_LEVEL)
 
     def _untested(self) -> list[str]:
         search = self.search
@@ -61,7 +61,7 @@ class Doubts:
 
     def _contradicted(self) -> list[str]:
         note = self.search.trials.get(self.search.chosen, {}).get("note") or ""
-        start = note.find(cautions.CONFLICT.partition("{")[0])
+        start = note.find(remarks.CONFLICT.partition("{")[0])
         return [f"The chosen model passes its score test only. {note[start:]}"] * (start >= 0)
 
     def _about_rivals(self) -> list[str]:

@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 from panelpipe.diagnosis.route import Route
-from panelpipe.families.registry import evaluator
+from panelpipe.families.registry import FAMILIES
 from panelpipe.families.selection import Selection
 from panelpipe.inference.hypotheses import Hypothesis
-from panelpipe.inference.results import record_of
+from panelpipe.inference.records import record_of
 
 Effects: TypeAlias = tuple[str, ...]
 """A model, as the sorted names of the effects in it."""
@@ -44,7 +44,7 @@ class Evidence:
 
     def _evaluate(self, selection: Selection) -> None:
         route, settings = self.route, self.route.settings_for(selection.hypotheses[0])
-        record = record_of(evaluator(route.family)(route.model, selection, **settings), {}, ())
+        record = record_of(FAMILIES[route.family].evaluate(route.model, selection, **settings), {}, ())
         for row in record["tests"]:
             self.rows.setdefault(hypothesis_of(row), {"family": route.family, **row})
         for fit in record["fits"]:

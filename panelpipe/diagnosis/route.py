@@ -9,12 +9,14 @@ import numpy as np
 from panelpipe.engine.groups.sums import components
 from panelpipe.engine.traces.sums import pair_sums
 from panelpipe.errors import InputError
-from panelpipe.families.innovations import Baseline
-from panelpipe.families.model import Model
-from panelpipe.families.network.projection import GroupProjection
-from panelpipe.families.residuals import FEWEST_UNITS
-from panelpipe.families.short.tests import MOST_PERIODS
+from panelpipe.families.registry import FAMILIES
+from panelpipe.families.short.family import MOST_PERIODS
 from panelpipe.inference.hypotheses import CONTEXTUAL, SPACETIME_LAG, SPATIAL_ERROR, SPATIAL_LAG, TIME_LAG, Hypothesis
+from panelpipe.models.absorbed import Absorbed
+from panelpipe.models.group_projection import GroupProjection
+from panelpipe.models.projection import PanelProjection
+from panelpipe.models.sandwich import FEWEST_UNITS
+from panelpipe.models.specification import Specification
 from panelpipe.panel.arrays import MemoryGrid
 from panelpipe.panel.design import Column
 from panelpipe.panel.expressions import Call, Name
@@ -35,7 +37,7 @@ _PERIOD = "\0period"
 
 @dataclass(frozen=True)
 class Route:
-    model: Model
+    model: Specification
     family: str
     effects: tuple[str, ...]
     """The effects that the search chooses among, sorted."""
@@ -46,9 +48,9 @@ class Route:
     settings: Mapping[str, Any] = field(default_factory=dict)
 
     @property
-    def baseline(self) -> Baseline:
-        found = Baseline.of(self.family, self.settings)
-        return replace(found, period_effects=True) if _PERIOD in self.model.panel.variables else found
+    def absorbed(self) -> Absorbed:
+        absorbed = FAMILIES[self.family].absorbed(self.settings)
+        return replace(absorbed, periods=True) if _PERIOD in self.model.panel.variables else absorbed
 
     def settings_for(self, hypothesis: Hypothesis) -> Mapping[str, Any]:
         """The network family fits any contextual terms that it is given, so a test without them is given none."""
@@ -57,11 +59,10 @@ class Route:
 
     @property
     def n_observations(self) -> int:
-        panel, baseline = self.model.panel, self.baseline
-        return panel.n_units * (panel.n_periods - baseline.first_period - baseline.unit_effects)
+        return self.model.panel.n_units * PanelProjection(self.model.engine, self.absorbed).copies
 
 
-def choose_route(model: Model, formula: Formula, contextual: tuple[str, ...]) -> Route:
+def choose_route(model: Specification, formula: Formula, contextual: tuple[str, ...]) -> Route:
     panel = model.panel
     if panel.n_periods > 1:
         if contextual:
@@ -77,12 +78,15 @@ def choose_route(model: Model, formula: Formula, contextual: tuple[str, ...]) ->
     return Route(model, "cross-section", SPATIAL, plain_method, "qml", reason)
 
 
-def short_route(model: Model, periods: slice, why: str) -> Route:
+def short_route(model: Specification, periods: slice, why: str) -> Route:
     reason = (
         f"{why}: the short panel tests, with unit and period effects, are the family that sees dependence over time "
         "and a spatial error together."
     )
-    model, effects = Model.with_design(model.design, model.panel.window(periods)), (SPACETIME_LAG, *SPATIAL, TIME_LAG)
+    model, effects = (
+        Specification.with_design(model.design, model.panel.window(periods)),
+        (SPACETIME_LAG, *SPATIAL, TIME_LAG),
+    )
     # Exact traces cost the square of the units for every period of every fit, and a search makes up to 16 fits.
     settings = {"fixed_effects": "both"} | (
         {"traces": "approximate"} if model.panel.n_units > EXACT_SHORT_UNITS else {}
@@ -90,7 +94,7 @@ def short_route(model: Model, periods: slice, why: str) -> Route:
     return Route(model, "short", effects, "sandwich", "sandwich", reason, settings)
 
 
-def _static_route(model: Model, why: str) -> Route:
+def _static_route(model: Specification, why: str) -> Route:
     """`why` says what rules out the tests that also cover time."""
     fixed_effects, effects = "both", "unit and period effects"
     if _has_uneven_rows(model):  # the likelihood cannot then transform period effects away
@@ -108,23 +112,23 @@ def without_contextual(route: Route) -> Route:
     return replace(route, effects=SPATIAL, settings={"contextual": ()}, reason=reason)
 
 
-def time_route(model: Model) -> Route | None:
+def time_route(model: Specification) -> Route | None:
     """The dynamic tests, as a check on a static search, if the data allows them."""
     panel = model.panel
     if panel.n_periods < 3 or panel.time_gap:
         return None
     one_matrix: dict[Role, Matrix] = {role: matrix for role, matrix in panel.weights.items() if role != "spacetime"}
-    model = Model.with_design(model.design, replace(panel, weights=one_matrix))
+    model = Specification.with_design(model.design, replace(panel, weights=one_matrix))
     method = _sandwich_or("qml", model)
     return Route(model, "dynamic", (SPACETIME_LAG, SPATIAL_LAG, TIME_LAG), method, method, "")
 
 
-def pooled_route(model: Model) -> Route:
+def pooled_route(model: Specification) -> Route:
     """He and Lin's model, in which unit effects can be tested."""
     return Route(model, "static", SPATIAL, "lm", "lm", "", {"fixed_effects": "none"})
 
 
-def _panel_route(model: Model) -> Route:
+def _panel_route(model: Specification) -> Route:
     panel = model.panel
     if panel.time_gap:
         return _static_route(model, "The periods are not evenly spaced")
@@ -138,7 +142,7 @@ def _panel_route(model: Model) -> Route:
     return short_route(model, slice(-MOST_PERIODS, None), why)
 
 
-def _network_route(model: Model, contextual: tuple[str, ...]) -> Route:
+def _network_route(model: Specification, contextual: tuple[str, ...]) -> Route:
     groups = (
         f"groups in {model.panel.groups.column}"
         if model.panel.groups
@@ -162,23 +166,23 @@ def _as_written(formula: Formula, term: tuple[str, ...]) -> str:
     )
 
 
-def _sandwich_or(method: str, model: Model) -> str:
+def _sandwich_or(method: str, model: Specification) -> str:
     return "sandwich" if model.panel.n_units >= FEWEST_UNITS else method
 
 
-def _has_uneven_rows(model: Model) -> bool:
+def _has_uneven_rows(model: Specification) -> bool:
     return any(pair_sums(model.engine, matrix, matrix).uneven_rows for matrix in model.panel.weights.values())
 
 
-def _falls_into_groups(model: Model) -> bool:
+def _falls_into_groups(model: Specification) -> bool:
     """Pairs and islands do not count: nothing is left to test in them once their means are removed."""
-    labels = components(model.engine, list(dict.fromkeys([model.matrix("lag"), model.matrix("error")])))
+    labels = components(model.engine, list(dict.fromkeys(model.spatial_matrices)))
     sizes = np.bincount(labels)
     parts = sizes[sizes > 2]
     return len(parts) >= FEWEST_COMPONENTS and parts.max() < len(labels) / 2 < parts.sum()
 
 
-def _with_period_dummies(model: Model) -> Model:
+def _with_period_dummies(model: Specification) -> Specification:
     panel = model.panel
     numbers = np.broadcast_to(np.arange(panel.n_periods, dtype=np.int8)[:, None], (panel.n_periods, panel.n_units))
     dummies = [
@@ -186,6 +190,6 @@ def _with_period_dummies(model: Model) -> Model:
         for number, label in enumerate(panel.periods)
     ]
     design = replace(model.design, regressors=(*dummies[1:], *model.design.regressors))
-    return Model.with_design(
+    return Specification.with_design(
         design, replace(panel, variables={**panel.variables, _PERIOD: Variable(MemoryGrid(numbers))})
     )

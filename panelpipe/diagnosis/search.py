@@ -10,8 +10,8 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
 from panelpipe.diagnosis.evidence import Effects, Evidence, Row, without
-from panelpipe.families.cautions import LARGEST_DRIFT, local_drift
 from panelpipe.inference.hypotheses import CONTEXTUAL, Hypothesis
+from panelpipe.inference.remarks import LARGEST_DRIFT, local_drift
 
 LEVEL = 0.05
 DECISIVE = 1e-4

@@ -6,8 +6,7 @@ from typing import Self
 
 from panelpipe.diagnosis.evidence import Effects, Row, without
 from panelpipe.diagnosis.search import Search
-from panelpipe.engine.traces.sums import pair_sums
-from panelpipe.inference.hypotheses import CONTEXTUAL, SPACETIME_LAG, SPATIAL_ERROR, TIME_LAG
+from panelpipe.inference.hypotheses import CONTEXTUAL, SPATIAL_ERROR, TIME_LAG
 
 SMALL = 0.05
 """An effect whose whole interval is nearer to zero than this is detectable but small."""
@@ -60,9 +59,16 @@ def sizes_of(search: Search) -> list[Size]:
     for effect, hypothesis in hypotheses.items():
         scale = _scale(search, effect)
         if effect in chosen and not local:
-            found = fitted.get(effect, {})
+            parameter = fitted.get(effect, {})
             sizes.append(
-                Size(effect, evidence[hypothesis], found.get("estimate"), found.get("standard_error"), False, scale)
+                Size(
+                    effect,
+                    evidence[hypothesis],
+                    parameter.get("estimate"),
+                    parameter.get("standard_error"),
+                    False,
+                    scale,
+                )
             )
         else:
             sizes.append(Size.from_test(effect, evidence[hypothesis], scale))
@@ -79,7 +85,6 @@ def _scale(search: Search, effect: str) -> float:
     model = search.evidence.route.model
     if effect in (TIME_LAG, CONTEXTUAL):
         return 1.0
-    matrix = model.matrix("error" if effect == SPATIAL_ERROR else "spacetime" if effect == SPACETIME_LAG else "lag")
-    sums = pair_sums(model.engine, matrix, matrix)
+    sums = model.sums(effect)
     # The mean row sum, unless negative weights cancel in it.
-    return max(abs(sums.first_total) / matrix.n_units, math.sqrt(sums.cross_product / matrix.n_units))
+    return max(abs(sums.first_total) / sums.n_units, math.sqrt(sums.cross_product / sums.n_units))

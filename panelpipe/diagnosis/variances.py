@@ -15,9 +15,9 @@ import numpy as np
 from panelpipe.diagnosis.route import Route
 from panelpipe.engine.passes.halos import Neighbourhood
 from panelpipe.engine.passes.series import Reach
-from panelpipe.engine.traces.sums import pair_sums, reciprocal, symmetrised
-from panelpipe.families.innovations import Innovations
-from panelpipe.families.residuals import Demeaning
+from panelpipe.engine.traces.sums import reciprocal, symmetrised
+from panelpipe.inference.hypotheses import SPATIAL_LAG
+from panelpipe.models.innovations import Innovations
 from panelpipe.panel.arrays import Array
 
 STANDARD_ERRORS = 2
@@ -35,16 +35,15 @@ class Variances:
 
     @classmethod
     def of(cls, route: Route, residuals: Innovations) -> Self:
-        engine, matrix, baseline = route.model.engine, route.model.matrix("lag"), route.baseline
+        engine, matrix = route.model.engine, route.model.matrix(SPATIAL_LAG)
         halves = symmetrised(matrix)
         series = [Reach(links, residuals.series) for links in (reciprocal(halves, halves), reciprocal(matrix, matrix))]
-        kernel = partial(_block_sums, residuals.demeaning, residuals.mean_square)
-        total = engine.graph.total(engine.by_unit(series, kernel, baseline.first_period))
-        (paired, paired_noise, returned), (squares, fourths) = engine.compute(total, label="Comparing variances")[0]
+        blocks = residuals.projection.by_unit(series, partial(_block_sums, residuals.mean_square))
+        (paired, paired_noise, returned), (squares, fourths) = engine.total(blocks, label="Comparing variances")
 
         n_units, n_periods = engine.panel.n_units, len(squares)
-        sums = pair_sums(engine, matrix, matrix)
-        spread, copies = sums.symmetric_product(demeaned=False), n_periods - baseline.unit_effects
+        sums = route.model.sums(SPATIAL_LAG)
+        spread, copies = sums.symmetric_product(demeaned=False), residuals.projection.copies
         by_period = squares / n_units
         noise = np.sqrt(np.maximum(fourths / n_units - by_period**2, 0.0) / n_units)
         changes = np.maximum(np.abs(by_period - 1) - STANDARD_ERRORS * noise, 0.0)
@@ -58,11 +57,11 @@ class Variances:
         )
 
 
-def _block_sums(demeaning: Demeaning, mean_square: float, series: list[Neighbourhood]) -> tuple[Array, Array]:
+def _block_sums(mean_square: float, series: list[Neighbourhood]) -> tuple[Array, Array]:
     """With d_i for a unit's relative variance less one and C for the squares of (W + W')/2: Σ C_ij d_i d_j, the sum of
     those terms' squares, and Σ W_ij W_ji d_i; and by period, the sums of squares and of fourth powers."""
     near, mutual = series
-    squares = demeaning([near.values])[0] ** 2 / mean_square
+    squares = near.values**2 / mean_square
     excess, links, n_own = squares.mean(axis=0) - 1, near.links.tocoo(), near.links.shape[0]
     terms = links.data * excess[links.row] * excess[links.col]
     own = squares[:, :n_own]

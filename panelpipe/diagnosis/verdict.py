@@ -8,9 +8,9 @@ from panelpipe.diagnosis.evidence import Effects, Row, hypothesis_of, without
 from panelpipe.diagnosis.search import Search, rejects
 from panelpipe.diagnosis.sizes import SMALL, Size
 from panelpipe.diagnosis.variances import Variances
-from panelpipe.families.cautions import LARGEST_DRIFT
-from panelpipe.inference.display import model_in_words, p_in_words
-from panelpipe.inference.hypotheses import CONTEXTUAL, WORDS, effects_in_words
+from panelpipe.inference.hypotheses import CONTEXTUAL, TIME_LAG, WORDS, effects_in_words
+from panelpipe.inference.remarks import LARGEST_DRIFT
+from panelpipe.report.display import model_in_words, p_in_words
 
 NOTABLE_INFLATION = 1.15
 LEANING = 2
@@ -127,9 +127,9 @@ class Verdict:
         chosen = self.search.chosen
         fitted = self.search.evidence.estimates(chosen) if CONTEXTUAL in chosen else {}
         slopes = [
-            f"{name.removeprefix('contextual(')[:-1]} {found['estimate']:.3g} ({found['standard_error']:.2g})"
-            for name, found in fitted.items()
-            if name.startswith("contextual(") and None not in (found["estimate"], found["standard_error"])
+            f"{name.removeprefix('contextual(')[:-1]} {slope['estimate']:.3g} ({slope['standard_error']:.2g})"
+            for name, slope in fitted.items()
+            if name.startswith("contextual(") and None not in (slope["estimate"], slope["standard_error"])
         ]
         return [f"The contextual slopes, with standard errors, are: {'; '.join(slopes)}."] * bool(slopes)
 
@@ -177,7 +177,7 @@ class Verdict:
                     "variances could have added. The estimates have no such allowance."
                 )
             )
-        if variances.time_drift > LARGEST_DRIFT and self.search.evidence.route.family == "short":
+        if variances.time_drift > LARGEST_DRIFT and TIME_LAG in self.search.effects:
             steps.append(
                 "The residuals' variance changes between periods, which can pass for a small time lag; each rejection "
                 "was checked against that."

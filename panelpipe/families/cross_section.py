@@ -4,21 +4,20 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from panelpipe.errors import InputError
-from panelpipe.families.model import Model
-from panelpipe.families.residuals import sandwich_first
 from panelpipe.families.selection import Selection, held_values
 from panelpipe.families.spatial import companions
-from panelpipe.families.spatial import tests as spatial
-from panelpipe.families.spatial.likelihood import SPATIAL
-from panelpipe.families.spatial.projection import PanelProjection
+from panelpipe.families.spatial import rows as spatial
 from panelpipe.inference.hypotheses import SPATIAL_ERROR, SPATIAL_LAG, Hypothesis
 from panelpipe.inference.outcomes import Evaluation
+from panelpipe.models.likelihood.gaussian import SPATIAL
+from panelpipe.models.sandwich import sandwich_first
+from panelpipe.models.specification import Specification
 
 _LETTERS = {SPATIAL_LAG: "rho", SPATIAL_ERROR: "lambda"}
 
 
 def evaluate(
-    model: Model, selection: Selection, *, held: Mapping[str, float] | None = None, traces: str = "auto"
+    model: Specification, selection: Selection, *, held: Mapping[str, float] | None = None, traces: str = "auto"
 ) -> Evaluation:
     if model.panel.n_periods > 1:
         raise InputError(
@@ -34,9 +33,7 @@ def evaluate(
     }
     rows = selection.rows(SPATIAL, spatial.STANDARD, sandwich_first(methods, model.panel.n_units))
     full = selection.full_model(SPATIAL, rows)
-    evaluation = spatial.run(
-        model, PanelProjection(model.engine), rows, _label, also_fit=full, held=held, traces=traces
-    )
+    evaluation = spatial.run(model, rows, _label, also_fit=full, held=held, traces=traces)
     return replace(evaluation, settings={"held": held})
 
 

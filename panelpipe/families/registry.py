@@ -1,16 +1,88 @@
-"""The families by the names that users give them."""
+"""What each family is, for the rest of the package. Importing this loads no scientific library."""
 
-from collections.abc import Callable
+from collections.abc import Mapping
+from dataclasses import dataclass
 from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
-from panelpipe.families.selection import check_choice
-from panelpipe.inference.outcomes import Evaluation
+from panelpipe.families.selection import Selection, check_choice
+from panelpipe.models.absorbed import Absorbed
 
-NAMES = ("dynamic", "short", "static", "cross-section", "network")
+if TYPE_CHECKING:
+    from panelpipe.inference.outcomes import Evaluation
+    from panelpipe.models.specification import Specification
+
+TRACES = ("auto", "exact", "approximate")
 
 
-def evaluator(family: str) -> Callable[..., Evaluation]:
-    """The family's `evaluate(model, selection, **settings)`. Its keyword arguments are the family's own options."""
-    module = import_module(f"panelpipe.families.{check_choice('family', family, NAMES).replace('-', '_')}")
-    evaluate: Callable[..., Evaluation] = module.evaluate
-    return evaluate
+@dataclass(frozen=True)
+class Family:
+    name: str
+    title: str
+    summary: str
+    options: Mapping[str, tuple[str | None, ...]]
+    """Its own keywords. Where one has fixed choices they are listed, the default first."""
+    absorbs: str = "none"
+    """Its fixed effects, unless `fixed_effects` is among its options."""
+    has_time_lag: bool = False
+    """Then the first period is the initial value, and there may be a space-time lag."""
+    has_spatial_error: bool = True
+    estimates: bool = True
+    """Whether any of its tests estimates an effect."""
+    sandwich_limits: str = "common shocks"
+
+    def absorbed(self, settings: Mapping[str, Any]) -> Absorbed:
+        default = self.options.get("fixed_effects", (self.absorbs,))[0]
+        return Absorbed.named(settings.get("fixed_effects") or default or "none", int(self.has_time_lag))
+
+    def evaluate(self, model: "Specification", selection: Selection, **settings: Any) -> "Evaluation":
+        """Runs `evaluate(model, selection, **settings)` of the module that has the family's name."""
+        for key, value in settings.items():
+            if (choices := self.options.get(key)) and value != choices[0]:
+                check_choice(key.replace("_", " "), value, list(filter(None, choices)))
+        module = import_module(f"panelpipe.families.{self.name.replace('-', '_')}")
+        evaluation: Evaluation = module.evaluate(model.absorbing(self.absorbed(settings)), selection, **settings)
+        return evaluation
+
+
+DYNAMIC = Family(
+    "dynamic",
+    "Dynamic spatial panel",
+    "Time, space-time and spatial lags, with unit and period effects.",
+    {"approach": (None, "transformation", "direct")},
+    absorbs="both",
+    has_time_lag=True,
+    has_spatial_error=False,
+    estimates=False,
+    sandwich_limits="variances that differ by period, serially correlated errors, a spatial error or common factors",
+)
+SHORT = Family(
+    "short",
+    "Short dynamic panel",
+    "The same lags and a spatial error, with many units and few periods.",
+    {"fixed_effects": ("both", "unit"), "restrictions": (), "traces": TRACES},
+    has_time_lag=True,
+    sandwich_limits="variances that differ by period, serially correlated errors or common factors",
+)
+STATIC = Family(
+    "static",
+    "Static spatial panel",
+    "A spatial lag, a spatial error and random effects in a panel.",
+    {"fixed_effects": ("none", "unit", "time", "both"), "traces": TRACES},
+    sandwich_limits="a time lag or common factors",
+)
+CROSS_SECTION = Family(
+    "cross-section",
+    "Spatial cross-section",
+    "A spatial lag and a spatial error in one period.",
+    {"held": (), "traces": TRACES},
+)
+NETWORK = Family(
+    "network",
+    "Network with group effects",
+    "Peer effects, correlated shocks and contextual effects, with group effects.",
+    {"contextual": (), "held": (), "traces": TRACES},
+    absorbs="group",
+)
+FAMILIES = {family.name: family for family in (DYNAMIC, SHORT, STATIC, CROSS_SECTION, NETWORK)}
+NAMES = tuple(FAMILIES)

@@ -3,17 +3,16 @@ Lagged Dependent Variables", and the same spatial tests with fixed effects."""
 
 from dataclasses import replace
 
-from panelpipe.families.model import Model
-from panelpipe.families.residuals import sandwich_first
-from panelpipe.families.selection import Selection, check_choice
+from panelpipe.families.selection import Selection
 from panelpipe.families.spatial import companions
-from panelpipe.families.spatial import tests as spatial
-from panelpipe.families.spatial.projection import FIXED_EFFECTS, PanelProjection
+from panelpipe.families.spatial import rows as spatial
 from panelpipe.inference.hypotheses import RANDOM_EFFECTS as RANDOM
 from panelpipe.inference.hypotheses import SPATIAL_ERROR as ERROR
 from panelpipe.inference.hypotheses import SPATIAL_LAG as LAG
 from panelpipe.inference.hypotheses import Hypothesis
 from panelpipe.inference.outcomes import Evaluation
+from panelpipe.models.sandwich import sandwich_first
+from panelpipe.models.specification import Specification
 
 LABELS = {
     Hypothesis.of([RANDOM, ERROR, LAG]): "LM_a",
@@ -38,24 +37,22 @@ LABELS = {
 }
 
 
-def evaluate(model: Model, selection: Selection, *, fixed_effects: str = "none", traces: str = "auto") -> Evaluation:
-    check_choice("fixed effects", fixed_effects, FIXED_EFFECTS)
-    projection = PanelProjection(model.engine, fixed_effects in ("unit", "both"), fixed_effects in ("time", "both"))
+def evaluate(
+    model: Specification, selection: Selection, *, fixed_effects: str = "none", traces: str = "auto"
+) -> Evaluation:
+    pooled = not model.absorbed.in_words
     model.require_periods(2, "or else use the cross-section tests")
-    effects, standard = ((RANDOM, ERROR, LAG), tuple(LABELS)) if projection.pooled else ((ERROR, LAG), spatial.STANDARD)
+    effects, standard = ((RANDOM, ERROR, LAG), tuple(LABELS)) if pooled else ((ERROR, LAG), spatial.STANDARD)
     methods = {
         "lm": lambda hypothesis: True,
         "sandwich": spatial.needs_only_least_squares,
         "moran": companions.HYPOTHESIS.__eq__,
         "honda": Hypothesis.of(RANDOM).__eq__,
-        "cd": companions.HYPOTHESIS.__eq__,
-    }
+    } | dict.fromkeys(companions.COMPANIONS, companions.HYPOTHESIS.__eq__)
     rows = selection.rows(effects, standard, sandwich_first(methods, model.panel.n_units))
 
     def label(hypothesis: Hypothesis, method: str) -> str:
-        return "Honda" if method == "honda" else LABELS.get(hypothesis, "LM") if projection.pooled else "LM"
+        return "Honda" if method == "honda" else LABELS.get(hypothesis, "LM") if pooled else "LM"
 
-    evaluation = spatial.run(
-        model, projection, rows, label, also_fit=selection.full_model(effects, rows), held={}, traces=traces
-    )
+    evaluation = spatial.run(model, rows, label, also_fit=selection.full_model(effects, rows), held={}, traces=traces)
     return replace(evaluation, settings={"fixed_effects": fixed_effects})

@@ -1,13 +1,14 @@
 """What a family of tests finds, as arrays that may have leading replication axes."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
 
 from panelpipe.inference.hypotheses import Hypothesis
-from panelpipe.inference.score import ScoreTest
+from panelpipe.inference.remarks import Remark, large_effects
+from panelpipe.inference.score import Scores, ScoreTest
 from panelpipe.inference.tails import ChiSquare, Distribution
 from panelpipe.panel.arrays import Array
 
@@ -17,13 +18,6 @@ NOT_IDENTIFIED = (
 )
 INVALID_VARIANCE = "The estimated variance of the score is not positive; the sample is too small for this method."
 LOST_DEGREES = "Fewer degrees of freedom than tested parameters: the rest of the model spans part of their score."
-
-
-@dataclass(frozen=True)
-class Remark:
-    text: str
-    where: Array | bool = True
-    """The replications that it applies to."""
 
 
 @dataclass(frozen=True)
@@ -59,11 +53,34 @@ class Outcome:
         )
 
     @classmethod
+    def testing(
+        cls,
+        scores: Scores,
+        hypothesis: Hypothesis,
+        method: str,
+        label: str,
+        n_observations: int,
+        also: Sequence[str] = (),
+    ) -> Self:
+        """The score test of a hypothesis. `also` names nuisance parameters that are no effects."""
+
+        def test(tested: Sequence[str], adjusted_for: Sequence[str]) -> ScoreTest:
+            return scores.test(tested, (*adjusted_for, *hypothesis.estimated, *also))
+
+        n_tested = sum(name in hypothesis.tested for name in scores.parameters)
+        outcome = cls.of(hypothesis, method, label, test(hypothesis.tested, hypothesis.adjusted_for), n_tested)
+        return outcome.remarking(*large_effects(hypothesis, test, n_observations))
+
+    @classmethod
     def impossible(cls, hypothesis: Hypothesis, method: str, label: str, reason: str) -> Self:
         return cls(hypothesis, method, label, np.array(np.nan), np.array(0), remarks=(Remark(reason),))
 
     def remarking(self, *remarks: Remark) -> Self:
         return replace(self, remarks=self.remarks + remarks)
+
+    def warning(self, *remarks: Remark) -> Self:
+        """With remarks that come before its own."""
+        return replace(self, remarks=remarks + self.remarks)
 
     def failing(self, reason: Remark) -> Self:
         """Withhold the statistic wherever the remark applies, and give that as the only reason."""
@@ -82,29 +99,35 @@ class Outcome:
 
 
 @dataclass(frozen=True)
-class Fit:
+class Estimate:
     """The estimates of one model."""
 
     estimated: tuple[str, ...]
     """The effects in the model."""
     method: str
     names: tuple[str, ...]
-    estimates: Array
-    standard_errors: Array
-    """NaN where there is none."""
+    values: Array
+    covariance: Array
+    """Of the first parameters; the rest have none. NaN where it is not known."""
     log_likelihood: Array | float = np.nan
     remarks: tuple[Remark, ...] = ()
+
+    @property
+    def standard_errors(self) -> Array:
+        variances, errors = np.diagonal(self.covariance, axis1=-2, axis2=-1), np.full(self.values.shape, np.nan)
+        errors[..., : variances.shape[-1]] = np.sqrt(np.where(variances > 0, variances, np.nan))
+        return errors
 
 
 @dataclass(frozen=True)
 class Evaluation:
     outcomes: list[Outcome]
     """In the order to show them: the most trustworthy method first."""
-    fits: list[Fit] = field(default_factory=list)
+    fits: list[Estimate] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     settings: Mapping[str, Any] = field(default_factory=dict)
     """The family's options as they took effect, defaults included."""
 
     def remarking(self, *remarks: Remark) -> Self:
         """On every row, before its own."""
-        return replace(self, outcomes=[replace(row, remarks=remarks + row.remarks) for row in self.outcomes])
+        return replace(self, outcomes=[row.warning(*remarks) for row in self.outcomes])

@@ -28,14 +28,14 @@ INTERCEPT = Column("Intercept", 1.0)
 
 
 @dataclass(frozen=True)
-class Design:
+class DesignMatrix:
     response: Column
     regressors: tuple[Column, ...]
     """Without the intercept."""
     intercept: bool
 
 
-class Survey(Protocol):
+class ColumnFacts(Protocol):
     """Facts about a whole column, which no single tile knows."""
 
     def distinct(self, column: Column, most: int) -> Array:
@@ -50,7 +50,7 @@ class _Factor:
     categorical: bool = False
 
 
-def bind(formula: Formula, variables: Mapping[str, Variable], survey: Survey) -> Design:
+def bind(formula: Formula, variables: Mapping[str, Variable], survey: ColumnFacts) -> DesignMatrix:
     binder = _Binder(variables, survey)
     response = Column(formula.response, binder.number(formula.response, formula.factors[formula.response]))
     used = dict.fromkeys(label for term in formula.terms for label in term)
@@ -59,7 +59,7 @@ def bind(formula: Formula, variables: Mapping[str, Variable], survey: Survey) ->
     if sum(math.prod(map(len, term)) for term in coded) > MOST_COLUMNS:
         raise InputError(f"The formula expands to more than {MOST_COLUMNS:,} columns. Cross fewer terms or levels.")
     regressors = tuple(_product(parts) for term in coded for parts in itertools.product(*term))
-    return Design(response, regressors, formula.intercept)
+    return DesignMatrix(response, regressors, formula.intercept)
 
 
 def _product(parts: tuple[Column, ...]) -> Column:
@@ -95,7 +95,7 @@ def _coding(formula: Formula, factors: Mapping[str, _Factor]) -> list[list[tuple
 @dataclass(frozen=True)
 class _Binder:
     variables: Mapping[str, Variable]
-    survey: Survey
+    survey: ColumnFacts
 
     def factor(self, label: str, expression: Expression) -> _Factor:
         match expression:

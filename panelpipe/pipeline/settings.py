@@ -13,12 +13,12 @@ from panelpipe import api
 from panelpipe.errors import InputError, suggest
 from panelpipe.families.registry import NAMES
 from panelpipe.families.selection import check_choice, held_values
-from panelpipe.inference.display import METHODS
 from panelpipe.inference.hypotheses import WORDS
 from panelpipe.io.options import InputOptions
 from panelpipe.io.settings_file import Settings, check_settings, read_toml
 from panelpipe.io.weights.options import WeightsOptions
 from panelpipe.panel.formula import parse_formula
+from panelpipe.report.display import METHODS
 from panelpipe.runtime import files
 
 VERSION = 1

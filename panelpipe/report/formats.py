@@ -6,7 +6,7 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
-from panelpipe.inference.display import as_text
+from panelpipe.report.display import as_text
 from panelpipe.report.latex import as_latex
 
 

@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from panelpipe.inference.display import Section, layout
+from panelpipe.report.display import Section, layout
 
 _SPECIAL = {
     **{character: f"\\{character}" for character in "#$%&_{}"},

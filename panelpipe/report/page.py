@@ -6,7 +6,7 @@ from typing import Any
 
 import jinja2
 
-from panelpipe.inference.display import FAMILIES, Section, layout, section_of
+from panelpipe.report.display import FAMILIES, Section, layout, section_of
 
 _ROLES = {"lag": "Weights", "error": "Error weights", "spacetime": "Space-time weights"}
 

@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 
 from panelpipe.errors import InputError
-from panelpipe.families.model import Model
 from panelpipe.families.selection import Selection
 from panelpipe.inference.hypotheses import CONTEXTUAL, RANDOM_EFFECTS, TIME_LAG, Hypothesis
 from panelpipe.inference.outcomes import Evaluation, Outcome
+from panelpipe.models.specification import Specification
 from panelpipe.runtime.jobs import Job, run_jobs
 from panelpipe.simulation.resampling import Resampler, Scheme, Signs
 from panelpipe.simulation.statistics import Statistics, Test, aligned, batch_size, replicate
@@ -32,7 +32,7 @@ _REASONS: dict[Signs, str] = {
 
 
 def add_bootstrap(
-    record: dict[str, Any], family: str, model: Model, evaluation: Evaluation, draws: int, seed: int
+    record: dict[str, Any], family: str, model: Specification, evaluation: Evaluation, draws: int, seed: int
 ) -> None:
     """Give every test in the record a "bootstrap_p_value", None where there is none, and add a note on them."""
     for name, value, least in (("bootstrap", draws, 1), ("seed", seed, 0)):
@@ -43,7 +43,7 @@ def add_bootstrap(
     obstacle = _obstacle(model, settings)
     for outcome in evaluation.outcomes if obstacle is None else ():
         if set(outcome.hypothesis.estimated) <= {CONTEXTUAL} and np.isfinite(outcome.statistic):
-            schemes.setdefault(_scheme(family, settings, outcome.hypothesis), []).append(outcome)
+            schemes.setdefault(_scheme(settings, outcome.hypothesis), []).append(outcome)
 
     counts = _count(schemes, family, model, settings, draws, seed)
     for test, outcome in zip(record["tests"], evaluation.outcomes, strict=True):
@@ -63,7 +63,7 @@ def add_bootstrap(
     record["notes"].append(note)
 
 
-def _obstacle(model: Model, settings: Mapping[str, Any]) -> str | None:
+def _obstacle(model: Specification, settings: Mapping[str, Any]) -> str | None:
     if settings.get("held") or settings.get("restrictions"):
         return "they are for nulls that set effects to zero, not for held values or restrictions"
     if model.panel.n_periods * model.panel.n_units > MOST_CELLS:
@@ -71,22 +71,21 @@ def _obstacle(model: Model, settings: Mapping[str, Any]) -> str | None:
     return None
 
 
-def _scheme(family: str, settings: Mapping[str, Any], hypothesis: Hypothesis) -> Scheme:
+def _scheme(settings: Mapping[str, Any], hypothesis: Hypothesis) -> Scheme:
     absent = (*hypothesis.tested, *hypothesis.adjusted_for)
     signs: Signs = "by unit"
     if TIME_LAG in absent:
         signs = "by unit, with periods shuffled"
     elif RANDOM_EFFECTS in absent:
         signs = "by cell"
-    effects = {"dynamic": "both", "network": "group"}.get(family, settings.get("fixed_effects", "none"))
     contextual = () if CONTEXTUAL in absent else tuple(settings.get("contextual", ()))
-    return Scheme(signs, int(family in ("dynamic", "short")), effects, contextual)
+    return Scheme(signs, contextual)
 
 
 def _count(
     schemes: Mapping[Scheme, list[Outcome]],
     family: str,
-    model: Model,
+    model: Specification,
     settings: Mapping[str, Any],
     draws: int,
     seed: int,
@@ -103,8 +102,8 @@ def _count(
         for span in aligned(range(draws), 2 * size):
             jobs.append(Job(repr(scheme), partial(Resampler.of, scheme), partial(work, span[: draws - span.start])))
     with closing(run_jobs(jobs, model, "Bootstrap")) as results:
-        for _, found in results:
-            for test, log_p in zip(found.tests, found.log_p.T, strict=False):
+        for _, drawn in results:
+            for test, log_p in zip(drawn.tests, drawn.log_p.T, strict=False):
                 if test in counts:
                     extreme = int((log_p <= observed[test] + TIE).sum())
                     counts[test] = counts[test][0] + extreme, counts[test][1] + int((~np.isnan(log_p)).sum())

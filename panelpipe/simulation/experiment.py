@@ -1,7 +1,6 @@
 """An experiment file, and the designs that its grids expand to."""
 
 import hashlib
-import inspect
 import itertools
 import math
 import os
@@ -14,7 +13,7 @@ import numpy as np
 from pydantic import ConfigDict, Field
 
 from panelpipe.errors import InputError, suggest
-from panelpipe.families.registry import evaluator
+from panelpipe.families.registry import FAMILIES, NAMES
 from panelpipe.families.selection import Selection, split_names
 from panelpipe.io.settings_file import Settings, check_settings, read_toml
 from panelpipe.io.weights.weights import Weights
@@ -26,7 +25,7 @@ from panelpipe.simulation.streams import digest
 MOST_DESIGNS = 100_000
 _BY_REGRESSOR = ("regressors", "slopes", "contextual")
 
-Family = Literal["dynamic", "short", "static", "cross-section", "network"]
+FamilyName = Literal[NAMES]  # type: ignore[valid-type]
 Replications = Annotated[int, Field(ge=1, le=10**10)]
 
 
@@ -48,7 +47,7 @@ class _Tests(Settings):
 
 class _Grid(Settings):
     name: str = Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9_-]{0,60}$")
-    family: Family | None = None
+    family: FamilyName | None = None
     replications: Replications | None = None
     fixed_regressors: bool | None = None
     process: dict[str, Any] = Field(default_factory=dict)
@@ -56,7 +55,7 @@ class _Grid(Settings):
 
 
 class _File(Settings):
-    family: Family | None = None
+    family: FamilyName | None = None
     replications: Replications = 1_000
     fixed_regressors: bool = False
     seed: int = Field(0, ge=0)
@@ -169,7 +168,7 @@ def _selection(tests: _Tests) -> Selection:
 
 def _settings(family: str, tests: _Tests) -> dict[str, Any]:
     settings = dict(tests.model_extra or {})
-    known = [*_Tests.model_fields, *list(inspect.signature(evaluator(family)).parameters)[2:]]
+    known = [*_Tests.model_fields, *FAMILIES[family].options]
     for key in settings:
         if key not in known:
             hint = suggest(key, known) or f" The keys are {', '.join(known)}."

@@ -9,9 +9,10 @@ import numpy as np
 
 from panelpipe.engine.traces.structure import DENSE_UNITS
 from panelpipe.errors import InputError
-from panelpipe.families.model import Model
+from panelpipe.families.registry import FAMILIES
 from panelpipe.io.weights.scale import standardize
 from panelpipe.io.weights.weights import Weights
+from panelpipe.models.specification import Specification
 from panelpipe.panel.arrays import Array
 from panelpipe.panel.formula import parse_formula
 from panelpipe.panel.ids import as_ids
@@ -61,13 +62,13 @@ def draw(design: Design, world: World, numbers: range) -> dict[str, Array]:
     }
 
 
-def model_of(design: Design, world: World, numbers: range) -> Model:
+def model_of(design: Design, world: World, numbers: range) -> Specification:
     layout, shape = world.layout, (design.process.periods, len(world.layout.ids))
     panel = Panel.from_arrays(draw(design, world, numbers), world.matrices, tile=shape)
     panel = replace(panel, read_unit_ids=partial(as_ids, layout.ids))
     if layout.groups is not None:
         panel = replace(panel, groups=Grouping("group", layout.groups))
-    return Model.of(parse_formula(design.formula), panel)
+    return Specification.of(parse_formula(design.formula), panel)
 
 
 def run_design(design: Design, numbers: range, size: int, world: World) -> Statistics:
@@ -84,7 +85,7 @@ def sizes(design: Design, given: Mapping[str, Weights]) -> tuple[int, int]:
     own = [given[name].matrix.shape[0] for key in KEYS.values() if (name := getattr(process, key)) in given]
     n_units = process.units or max(own, default=1)
     estimates = any(h.estimated for h in selection.hypotheses) if selection.hypotheses else selection.conditional
-    if design.family == "dynamic" or not (estimates or design.settings.get("held")):
+    if not FAMILIES[design.family].estimates or not (estimates or design.settings.get("held")):
         size = batch_size(n_units * process.periods)
         return size, 4 * size
     # A fit holds matrices of the units' number squared.

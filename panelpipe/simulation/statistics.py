@@ -6,11 +6,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from panelpipe.families.model import Model
-from panelpipe.families.registry import evaluator
+from panelpipe.families.registry import FAMILIES
 from panelpipe.families.selection import Selection
 from panelpipe.inference.hypotheses import Hypothesis
 from panelpipe.inference.outcomes import Outcome
+from panelpipe.models.specification import Specification
 from panelpipe.panel.arrays import Array
 from panelpipe.runtime.graph import Graph
 
@@ -98,7 +98,7 @@ def aligned(numbers: range, size: int) -> list[range]:
 
 
 def replicate(
-    model_of: Callable[[range], Model],
+    model_of: Callable[[range], Specification],
     family: str,
     selection: Selection,
     settings: Mapping[str, Any],
@@ -115,7 +115,7 @@ def replicate(
         model.engine.graph = Graph(eager=True)  # the replications are what is spread over workers
         try:
             with np.errstate(all="ignore"):
-                return Statistics.of(evaluator(family)(model, selection, **settings).outcomes, len(batch))
+                return Statistics.of(FAMILIES[family].evaluate(model, selection, **settings).outcomes, len(batch))
         except (ArithmeticError, np.linalg.LinAlgError) as error:
             if len(batch) == 1:
                 return Statistics.raised(error)

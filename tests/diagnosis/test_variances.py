@@ -5,8 +5,8 @@ import pytest
 
 from panelpipe.diagnosis.route import choose_route
 from panelpipe.diagnosis.variances import Variances
-from panelpipe.families.innovations import innovations
-from panelpipe.families.model import Model
+from panelpipe.models.innovations import innovations
+from panelpipe.models.specification import Specification
 from panelpipe.panel.formula import parse_formula
 from panelpipe.panel.panel import Matrix, Panel
 from tests.diagnosis.samples import rook, sample
@@ -15,8 +15,8 @@ from tests.diagnosis.samples import rook, sample
 def measured(data, weights, tile=None):
     formula = parse_formula("y ~ x")
     panel = Panel.from_arrays({name: data[name].values for name in "xy"}, {"lag": Matrix.of(weights)}, tile)
-    route = choose_route(Model.of(formula, panel), formula, ())
-    return Variances.of(route, innovations(route.model, route.baseline, {}))
+    route = choose_route(Specification.of(formula, panel), formula, ())
+    return Variances.of(route, innovations(route.model.absorbing(route.absorbed), {}))
 
 
 def test_the_measures_find_what_the_true_variances_imply():

@@ -46,19 +46,24 @@ def test_nearly_collinear_columns_keep_their_digits():
     assert abs(left[0]) == pytest.approx(1e-7 * abs(left[1]), rel=1e-7)
 
 
-def test_building_a_pass_computes_nothing():
+def test_building_a_pass_reads_no_data_and_finds_a_matrix_halos_once():
+    """The shape of a lag's graph depends on which blocks are neighbours, and only the weights can tell that."""
     engine = Engine(panel_of(SAMPLE, W, tile=(3, 5)))
-    graphs = []
+    graphs, lag = [], Lag(engine.panel.matrix("lag"), Y)
 
     def counting(graph, keys, **kwargs):
-        graphs.append(graph)
+        graphs.append({key.rpartition("-")[0] for key in graph.__dask_graph__()})
         return dask.get(graph, keys)
 
     with dask.config.set(scheduler=counting):
         pending = engine.by_unit([Y], np.sum)
         assert not graphs
         assert engine.compute(engine.graph.total(pending))[0] == pytest.approx(SAMPLE["y"].sum())
-    assert len(graphs) == 1
+        assert len(graphs) == 1
+        pending = engine.by_unit([lag], np.sum)
+        engine.by_unit([Lag(lag.matrix, lag)], np.sum)
+        assert graphs[1:] == [{"owners", "results"}]
+        assert engine.total(pending, label="") == pytest.approx((W @ SAMPLE["y"].T).sum())
 
 
 def test_a_task_on_a_power_law_graph_receives_only_its_own_halo(monkeypatch):

@@ -7,9 +7,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import panelpipe as pp
-from panelpipe.families.model import Model
-from panelpipe.families.registry import evaluator
+from panelpipe.families.registry import FAMILIES
 from panelpipe.families.selection import Selection
+from panelpipe.models.specification import Specification
 from panelpipe.panel.formula import parse_formula
 from tests.samples import FORMULA, directed, draw, panel_of, row_standardised, run, statistics, tables
 
@@ -92,7 +92,7 @@ def test_a_joint_test_is_a_plain_one_plus_an_adjusted_one(family, seed):
 def test_a_replication_does_not_depend_on_its_batch(family):
     samples = [sample_for(family, seed) for seed in range(3)]
     batch = {name: np.stack([sample[name] for sample in samples]) for name in samples[0]}
-    model = Model.of(parse_formula(FORMULA), panel_of(batch, LAG, ERROR))
-    together = np.array([outcome.statistic for outcome in evaluator(family)(model, Selection()).outcomes]).T
+    model = Specification.of(parse_formula(FORMULA), panel_of(batch, LAG, ERROR))
+    together = np.array([outcome.statistic for outcome in FAMILIES[family].evaluate(model, Selection()).outcomes]).T
     for sample, found in zip(samples, together, strict=True):
         assert found == same(1e-9, run(family, sample, LAG, ERROR))

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy import sparse, spatial
 
-from panelpipe.families.model import Model
-from panelpipe.families.registry import evaluator
+from panelpipe.families.registry import FAMILIES
 from panelpipe.families.selection import Selection
 from panelpipe.io.load import load_panel
+from panelpipe.models.specification import Specification
 from panelpipe.panel.formula import parse_formula
 from tests.oracles import robust as oracle
 from tests.samples import FORMULA, directed, draw, panel_of, regressors, row_standardised, run
@@ -41,8 +41,10 @@ def sizes(family, weights, n_periods, draw_errors, method, replications=4000, **
     panel, rejected = panel_of({"y": x1, "x1": x1, "x2": x2}, weights), []
     for _ in range(replications // 50):
         sample = {"y": x1 - x2 + draw_errors(random, (50, *x1.shape)), "x1": x1, "x2": x2}
-        model = Model.of(parse_formula(FORMULA), panel.from_arrays(sample, panel.weights))
-        outcomes = evaluator(family)(model, Selection(methods=(method,), conditional=False), **settings).outcomes
+        model = Specification.of(parse_formula(FORMULA), panel.from_arrays(sample, panel.weights))
+        outcomes = (
+            FAMILIES[family].evaluate(model, Selection(methods=(method,), conditional=False), **settings).outcomes
+        )
         rejected.append([(outcome.log_p < np.log(0.05)).mean() for outcome in outcomes])
     return np.mean(rejected, axis=0)
 

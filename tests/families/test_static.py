@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import panelpipe as pp
-from panelpipe.inference import optimise
+from panelpipe.inference import newton
 from tests.oracles import static as oracle
 from tests.samples import directed, draw, hypothesis_of, regressors, row_standardised, run
 
@@ -23,7 +23,7 @@ FOOTNOTE = [
 
 def check_fit(fit, expected, n_slopes):
     assert fit["log_likelihood"] == pytest.approx(expected.log_likelihood, rel=1e-9)
-    for field, values in (("estimate", expected.estimates), ("standard_error", expected.standard_errors)):
+    for field, values in (("estimate", expected.values), ("standard_error", expected.standard_errors)):
         found = [parameter[field] for parameter in fit["parameters"]]
         wanted = [*values["slopes"], *(values[parameter["name"]] for parameter in fit["parameters"][n_slopes:])]
         assert found == pytest.approx(wanted, rel=1e-5, abs=1e-7)
@@ -86,7 +86,7 @@ def test_a_variance_on_its_boundary_is_zero_and_noted():
 
 
 def test_a_fit_that_does_not_converge_gives_no_number(monkeypatch):
-    monkeypatch.setattr(optimise, "MOST_STEPS", 1)
+    monkeypatch.setattr(newton, "MOST_STEPS", 1)
     for row in run("static", draw(ROWS[0], 4, seed=3, lag=0.3), ROWS[0], method="lm")["tests"]:
         assert (row["statistic"] is None) == bool(row["estimated"])
         assert (row["note"] == "The maximum likelihood fit under the null did not converge.") == bool(row["estimated"])

@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 import panelpipe as pp
-from panelpipe.families.model import Model
+from panelpipe.models.specification import Specification
 from panelpipe.panel.arrays import MemoryGrid
 from panelpipe.panel.formula import parse_formula
 from panelpipe.panel.panel import Variable
@@ -24,8 +24,8 @@ def design(text):
     panel = panel_of(NUMBERS, directed(12, 0), tile=(2, 3))
     panel.variables["zone"] = Variable(MemoryGrid(CODES), LEVELS)
     panel.variables["day"] = Variable(MemoryGrid(CODES), ("2020-01-01", "2020-01-02", "2020-01-03"))
-    model = Model.of(parse_formula(text), panel)
-    columns = [model.design.response, *model.design.regressors]
+    model = Specification.of(parse_formula(text), panel)
+    columns = [model.outcome, *model.design.regressors]
     values = np.concatenate(model.engine.compute(*model.engine.by_unit(columns, np.stack)), axis=-1)
     return values.reshape(len(columns), -1).T
 
@@ -133,4 +133,4 @@ def test_a_categorical_term_with_a_million_levels_is_refused():
     values = np.arange(1e6)[None]
     panel = panel_of({"y": values, "code": values}, sparse.eye_array(10**6, k=1))
     with pytest.raises(pp.InputError, match="more than 1,000 levels"):
-        Model.of(parse_formula("y ~ C(code)"), panel)
+        Specification.of(parse_formula("y ~ C(code)"), panel)

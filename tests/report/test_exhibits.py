@@ -6,18 +6,19 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 import panelpipe as pp
-from panelpipe.families.exhibits import BINS, exhibits_of
-from panelpipe.families.innovations import Baseline
-from panelpipe.families.model import Model
+from panelpipe.families.registry import FAMILIES
+from panelpipe.models.absorbed import Absorbed
+from panelpipe.models.specification import Specification
 from panelpipe.panel.formula import parse_formula
 from panelpipe.panel.panel import Matrix, Panel
+from panelpipe.report.exhibits import BINS, exhibits_of
 from tests.diagnosis.samples import rings, rook, sample
 
 
-def exhibits(data, links, baseline, tile=None, effects=None):
+def exhibits(data, links, absorbed, tile=None, effects=None):
     weights = links.toarray() / np.maximum(links.sum(axis=1), 1)[:, None]
     panel = Panel.from_arrays({name: data[name].values for name in "xy"}, {"lag": Matrix.of(weights)}, tile)
-    return exhibits_of(Model.of(parse_formula("y ~ x"), panel), baseline, effects), weights
+    return exhibits_of(Specification.of(parse_formula("y ~ x"), panel).absorbing(absorbed), effects), weights
 
 
 def residuals(y, x, dummies):
@@ -25,10 +26,10 @@ def residuals(y, x, dummies):
     return (y.ravel() - design @ np.linalg.lstsq(design, y.ravel())[0]).reshape(y.shape)
 
 
-def dummies_for(baseline, n_periods, n_units):
+def dummies_for(absorbed, n_periods, n_units):
     parts = [np.ones((n_periods * n_units, 1))]
-    parts += [np.tile(np.eye(n_units), (n_periods, 1))] * baseline.unit_effects
-    return np.hstack(parts + [np.repeat(np.eye(n_periods), n_units, axis=0)] * baseline.period_effects)
+    parts += [np.tile(np.eye(n_units), (n_periods, 1))] * absorbed.units
+    return np.hstack(parts + [np.repeat(np.eye(n_periods), n_units, axis=0)] * absorbed.periods)
 
 
 def morans(errors, weights):
@@ -40,11 +41,11 @@ def morans(errors, weights):
     ("family", "settings"), [("static", {}), ("static", {"fixed_effects": "time"}), ("dynamic", {})]
 )
 def test_the_scatter_and_the_periods_show_the_familys_residuals(family, settings, tile):
-    links, baseline = sparse.csr_array(sparse.block_diag([rook(7), [[0.0]]])), Baseline.of(family, settings)
+    links, absorbed = sparse.csr_array(sparse.block_diag([rook(7), [[0.0]]])), FAMILIES[family].absorbed(settings)
     data = sample(links, 6, spatial_lag=0.4)
-    found, weights = exhibits(data, links, baseline, tile)
-    y, x = (data[name].values[baseline.first_period :] for name in "yx")
-    errors = residuals(y, x, dummies_for(baseline, *y.shape))
+    found, weights = exhibits(data, links, absorbed, tile)
+    y, x = (data[name].values[absorbed.first_period :] for name in "yx")
+    errors = residuals(y, x, dummies_for(absorbed, *y.shape))
 
     assert found["by_period"]["least_squares"] == pytest.approx(morans(errors, weights))
     points = np.stack([errors.ravel(), (errors @ weights.T).ravel()], axis=1) / errors.std()
@@ -61,20 +62,20 @@ def test_the_scatter_and_the_periods_show_the_familys_residuals(family, settings
 
 
 def test_a_fitted_model_is_filtered_out():
-    links, baseline = rook(6), Baseline.of("short", {})
+    links, absorbed = rook(6), Absorbed.named("both", 1)
     effects = {"spatial_lag": 0.3, "time_lag": 0.2, "spacetime_lag": 0.1, "spatial_error": 0.4}
     data = sample(links, 7, **effects)
-    found, weights = exhibits(data, links, baseline, (3, 16), effects)
+    found, weights = exhibits(data, links, absorbed, (3, 16), effects)
     y, filtering = data.y.values, np.eye(36) - 0.4 * weights.T
     outcome = y[1:] - 0.2 * y[:-1] - (0.3 * y[1:] + 0.1 * y[:-1]) @ weights.T
-    errors = residuals(outcome @ filtering, data.x.values[1:] @ filtering, dummies_for(baseline, 6, 36))
+    errors = residuals(outcome @ filtering, data.x.values[1:] @ filtering, dummies_for(absorbed, 6, 36))
     assert found["by_period"]["fitted"] == pytest.approx(morans(errors, weights))
 
 
 def test_a_network_loses_its_group_means():
     links = rings(8)
     data = sample(links, spatial_lag=0.3)
-    found, weights = exhibits(data, links, Baseline.of("network", {}), (1, 25))
+    found, weights = exhibits(data, links, Absorbed(groups=True), (1, 25))
     errors = residuals(data.y.values, data.x.values, np.eye(8)[connected_components(links)[1]])
     assert found["scatter"]["slope"] == pytest.approx(morans(errors, weights)[0])
     assert found["weights"]["lag"]["one_way_links"] == links.nnz
@@ -83,7 +84,7 @@ def test_a_network_loses_its_group_means():
 def test_many_observations_are_binned():
     links = rook(30)
     data = sample(links, 3, spatial_error=0.5, deviations=np.r_[30.0, np.ones(899)])
-    found, weights = exhibits(data, links, Baseline(), (2, 300))
+    found, weights = exhibits(data, links, Absorbed(), (2, 300))
     errors = residuals(data.y.values, data.x.values, np.ones(2700))
     errors /= errors.std()
     scatter = found["scatter"]

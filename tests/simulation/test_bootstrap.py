@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 
 import panelpipe as pp
-from panelpipe.families.model import Model
 from panelpipe.io.load import load_panel
+from panelpipe.models.absorbed import Absorbed
+from panelpipe.models.specification import Specification
 from panelpipe.panel.formula import parse_formula
 from panelpipe.simulation import bootstrap
 from panelpipe.simulation.resampling import Resampler, Scheme
@@ -67,12 +68,14 @@ def test_it_corrects_the_printed_time_lag_test_where_that_always_rejects(made):
 
 def test_a_draw_is_the_dummy_variable_fit_plus_one_sign_a_unit(made):
     panel = load_panel(made(units=12, periods=5, fixed_effects="both"), None, ["y", "x1", "x2"], {})
-    resampler = Resampler.of(Scheme("by unit", 1, "both", ()), Model.of(parse_formula(FORMULA), panel))
+    resampler = Resampler.of(
+        Scheme("by unit", ()), Specification.of(parse_formula(FORMULA), panel).absorbing(Absorbed.named("both", 1))
+    )
     y, x1, x2 = (panel.variables[name].values.read() for name in ("y", "x1", "x2"))
     design = np.c_[x1[1:].ravel(), x2[1:].ravel(), np.tile(np.eye(12), (4, 1)), np.repeat(np.eye(4), 12, axis=0)]
     fitted = (design @ np.linalg.lstsq(design, y[1:].ravel())[0]).reshape(4, 12)
     model = resampler.samples(0, range(8))
-    drawn = model.panel.variables[model.design.response.expression.name].values.read()
+    drawn = model.panel.variables[model.outcome.expression.name].values.read()
     signs = (drawn[:, 1:] - fitted) / (y[1:] - fitted) / (36 / 31) ** 0.5
     assert (drawn[:, 0] == y[0]).all()
     assert np.allclose(abs(signs), 1)
@@ -118,8 +121,10 @@ def test_a_network_is_resampled_without_the_level_of_members_who_name_nobody():
     data, links = sample(links.tocsr()), links.tocsr()
     shifted = data.assign(y=data.y + 10 * (links.sum(axis=1) > 0))
     options = {"tested": "spatial_error", "method": "gmm", "bootstrap": 199}
-    models = (Model.of(parse_formula("y ~ x"), load_panel(d, links, ("y", "x"), {})) for d in (data, shifted))
-    plain, moved = (Resampler.of(Scheme("by unit", 0, "group", ()), model).residuals for model in models)
+    models = (Specification.of(parse_formula("y ~ x"), load_panel(d, links, ("y", "x"), {})) for d in (data, shifted))
+    plain, moved = (
+        Resampler.of(Scheme("by unit", ()), model.absorbing(Absorbed(groups=True))).residuals for model in models
+    )
     assert np.allclose(plain, moved)
     row = pp.network_tests("y ~ x", shifted, links, **options).to_frame().iloc[0]
     assert row.bootstrap_p_value == pytest.approx(row.p_value, abs=0.15)

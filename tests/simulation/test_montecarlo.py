@@ -9,8 +9,8 @@ from matplotlib import image
 
 import panelpipe as pp
 from benchmarks import montecarlo as benchmark
-from panelpipe.families import registry
-from panelpipe.simulation import run_folder, statistics
+from panelpipe.families.cross_section import evaluate
+from panelpipe.simulation import run_folder
 from panelpipe.simulation.experiment import read_experiment
 from panelpipe.simulation.sampling import World, draw, run_design
 from tests.simulation.test_simulate import STATES
@@ -196,9 +196,9 @@ class TestFailures:
         def failing(model, selection):
             if marked in model.panel.variables["y"].values.read():
                 raise np.linalg.LinAlgError("Singular matrix")
-            return registry.evaluator("cross-section")(model, selection)
+            return evaluate(model, selection)
 
-        monkeypatch.setattr(statistics, "evaluator", lambda family: failing)
+        monkeypatch.setattr("panelpipe.families.cross_section.evaluate", failing)
         rates = pp.montecarlo(SMALL, tmp_path / "run")
         assert (rates.failed[0], rates.replications[0]) == (1, 29)
         assert pd.read_csv(tmp_path / "run" / "failures.csv").reason.item() == "LinAlgError: Singular matrix"

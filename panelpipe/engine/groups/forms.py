@@ -46,10 +46,10 @@ class Forms:
 
 def lags(matrix: Matrix, series: Series, highest_power: int) -> list[Series]:
     """W s, W² s and so on."""
-    found = [series]
+    powers = [series]
     for _ in range(highest_power):
-        found.append(Lag(matrix, found[-1]))
-    return found[1:]
+        powers.append(Lag(matrix, powers[-1]))
+    return powers[1:]
 
 
 def _symmetrised(series: list[Array]) -> Array:

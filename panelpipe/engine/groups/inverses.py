@@ -86,10 +86,10 @@ class _GroupOperator(Operator):
         if not coefficient.any():
             return super().inverse(coefficient)
         key = coefficient.shape, coefficient.tobytes()
-        if (found := self.inverses.get(key)) is None:
+        if (inverse := self.inverses.get(key)) is None:
             scale = coefficient[..., None, None, None]
             blocks = tuple(np.linalg.inv(np.eye(block.shape[-1]) - scale * block) for block in self.dense.blocks)
-            found = self.inverses[key] = replace(self.dense, blocks=blocks)
+            inverse = self.inverses[key] = replace(self.dense, blocks=blocks)
             for stale in list(self.inverses)[:-2]:
                 self.inverses.pop(stale, None)
-        return found
+        return inverse

@@ -69,12 +69,12 @@ class Groups:
         codes = np.argsort(by_appearance).astype(np.min_scalar_type(-len(sizes)))[codes]
         present = [np.unique(codes[units]) for units in engine.unit_blocks]
         straddles = np.bincount(np.concatenate(present)) > 1
-        shared = [found[straddles[found]] for found in present]
+        shared = [own[straddles[own]] for own in present]
         ends = np.cumsum([0, *map(len, shared)])
         incidence = sparse.csr_array((np.ones(ends[-1]), np.concatenate(shared), ends), (len(shared), len(sizes)))
         members = [
-            engine.graph.task(Members.of, codes[units], found)
-            for units, found in zip(engine.unit_blocks, shared, strict=True)
+            engine.graph.task(Members.of, codes[units], own)
+            for units, own in zip(engine.unit_blocks, shared, strict=True)
         ]
         partners = [sorted(row) for row in (incidence @ incidence.T).tolil().rows]
         return cls(engine, codes, sizes[by_appearance], members, partners)

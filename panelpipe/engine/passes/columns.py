@@ -12,7 +12,7 @@ from panelpipe.panel.design import Column
 
 
 @dataclass(frozen=True)
-class PanelSurvey:
+class ColumnPasses:
     engine: Engine
 
     def distinct(self, column: Column, most: int) -> Array:
@@ -22,9 +22,9 @@ class PanelSurvey:
         return values
 
     def mean_and_deviation(self, column: Column) -> tuple[float, float]:
-        found = moments(self.engine, [column])
-        squares = sum((part**2).sum() for part in (found.interaction, found.between_units, found.between_periods))
-        return found.mean.item(), float(np.sqrt(squares / max(found.n_units * found.n_periods - 1, 1)))
+        summary = moments(self.engine, [column])
+        squares = sum((part**2).sum() for part in (summary.interaction, summary.between_units, summary.between_periods))
+        return summary.mean.item(), float(np.sqrt(squares / max(summary.n_units * summary.n_periods - 1, 1)))
 
 
 def _some_distinct(parts: list[Array], most: int) -> Array:

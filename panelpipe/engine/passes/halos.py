@@ -26,8 +26,8 @@ class Neighbourhood:
 def owners(rows: SparseRows, units: slice, block_size: int) -> dict[int, int]:
     """The other blocks that hold part of this block's halo, and how many of its units each holds."""
     columns = rows.read().indices
-    found, counts = np.unique(np.unique(columns[_outside(columns, units)]) // block_size, return_counts=True)
-    return dict(zip(found.tolist(), counts.tolist(), strict=True))
+    holders, counts = np.unique(np.unique(columns[_outside(columns, units)]) // block_size, return_counts=True)
+    return dict(zip(holders.tolist(), counts.tolist(), strict=True))
 
 
 def localised(rows: sparse.csr_array, units: slice) -> sparse.csr_array:

@@ -85,10 +85,10 @@ def pending_moments(engine: Engine, series: Sequence[Series], first_period: int 
         tiles = engine.tiles(distinct, _tile_moments, first_period)
         strips = [graph.task(_forget_units, graph.merged(strip, _merge_periods)) for strip in tiles]
 
-    def finish(found: Moments) -> Moments:
-        if not np.isfinite(found.norms).all():
+    def finish(merged: Moments) -> Moments:
+        if not np.isfinite(merged.norms).all():
             raise InputError("A column holds infinite values, or values so large that their squares are. Rescale it.")
-        return replace(found, series=distinct)
+        return replace(merged, series=distinct)
 
     return Pending(graph.merged(strips, _merge_units), finish)
 

@@ -56,12 +56,12 @@ class BandMatrix:
     def blocks(self) -> list[tuple[Array, Array, Array]]:
         """For each run, its rows' dense blocks below, on and above the diagonal."""
         ordered, cuts = self.weights[self.band.order][:, self.band.order], self.band.cuts
-        found = []
+        triples = []
         for before, run, after in zip([0, *cuts], self.band.runs, [*cuts[2:], cuts[-1]], strict=False):
             rows = ordered[run, before:after].toarray()
             below, own, above = np.split(rows, [run.start - before, run.stop - before], axis=1)
-            found.append((below, own, above))
-        return found
+            triples.append((below, own, above))
+        return triples
 
     def log_determinants(self, coefficients: Array) -> Array:
         """log|I - λW| for each of some λ."""

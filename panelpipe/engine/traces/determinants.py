@@ -11,7 +11,7 @@ import numpy as np
 from numpy.polynomial import Chebyshev, chebyshev
 
 from panelpipe.engine.traces.operators import Operator
-from panelpipe.engine.traces.probes import Estimate
+from panelpipe.engine.traces.probes import Probed
 from panelpipe.engine.traces.structure import Structure
 from panelpipe.panel.arrays import Array
 
@@ -32,7 +32,7 @@ class LogDeterminant(Protocol):
     def log_determinant(self, coefficient: Array) -> tuple[Array, Array]:
         """log|I - λW| and its derivative."""
 
-    def lag_trace(self, coefficient: Array) -> Estimate:
+    def lag_trace(self, coefficient: Array) -> Probed:
         """tr(W (I - λW)⁻¹), the negative of that derivative, with its error."""
 
 
@@ -46,8 +46,10 @@ class Interpolated:
     @classmethod
     def of(cls, parts: list[Array], structure: Structure) -> Self:
         """From the log-determinants at `nodes`."""
-        found = np.concatenate(parts)
-        values = Chebyshev.fit(REACH * chebyshev.chebpts1(len(found)), found, len(found) - 1, domain=[-REACH, REACH])
+        at_nodes = np.concatenate(parts)
+        values = Chebyshev.fit(
+            REACH * chebyshev.chebpts1(len(at_nodes)), at_nodes, len(at_nodes) - 1, domain=[-REACH, REACH]
+        )
         return cls(*_span(structure), values, values.deriv())
 
     @property
@@ -63,8 +65,8 @@ class Interpolated:
         stretched = np.arctanh(scaled)
         return np.asarray(self.values(stretched)), self.slopes(stretched) / (1 - scaled**2) / self.half_width
 
-    def lag_trace(self, coefficient: Array) -> Estimate:
-        return Estimate(np.asarray(-self.log_determinant(coefficient)[1]))
+    def lag_trace(self, coefficient: Array) -> Probed:
+        return Probed(np.asarray(-self.log_determinant(coefficient)[1]))
 
 
 def nodes(structure: Structure) -> Array:

@@ -21,7 +21,7 @@ _BLOCK_UNITS = 24
 
 
 @dataclass(frozen=True)
-class Modes:
+class Eigenbasis:
     """W = D⁻¹ V diag(eigenvalues) V' D, with V orthogonal and D = diag(scales)."""
 
     eigenvalues: Array
@@ -89,12 +89,12 @@ class Modes:
         return apply
 
 
-def modes(engine: Engine, matrix: Matrix) -> Modes:
+def eigenbasis(engine: Engine, matrix: Matrix) -> Eigenbasis:
     return matrix.derived("eigenvectors", lambda: engine.run(_of_rows, matrix.rows, label="Eigenvectors"))
 
 
-def _of_rows(rows: SparseRows) -> Modes:
-    return Modes.of(rows.read())
+def _of_rows(rows: SparseRows) -> Eigenbasis:
+    return Eigenbasis.of(rows.read())
 
 
 def _times(rows: Array, matrix: Array) -> Array:

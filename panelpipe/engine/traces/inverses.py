@@ -23,7 +23,6 @@ from panelpipe.panel.panel import Matrix
 from panelpipe.panel.tiling import blocks
 from panelpipe.runtime.graph import Lazy
 
-MODES = ("auto", "exact", "approximate")
 EXACT_UNITS = 5_000
 """The largest connected map that "auto" treats exactly. Many small components may hold far more units in all."""
 FORCED_EXACT_UNITS = 20_000

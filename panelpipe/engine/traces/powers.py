@@ -111,13 +111,14 @@ def _transposed(word: Word) -> Word:
 
 
 def _downward(rows: sparse.csr_array, start: int, degrees: Array) -> sparse.csr_array:
-    """The entries that lead to no higher unit. A walk that meets its highest unit twice is found from both visits, so
+    """The entries that lead to no higher unit. A walk that meets its highest unit twice is downward from both visits, so
     each of its two paths back to that unit counts √½."""
     own = np.repeat(np.arange(start, start + rows.shape[0], dtype=rows.indices.dtype), np.diff(rows.indptr))
     rise = degrees[rows.indices] - degrees[own]
     kept = np.flatnonzero((rise < 0) | (rise == 0) & (rows.indices <= own))
     columns, values = rows.indices[kept], rows.data[kept]
     values[columns == own[kept]] *= np.sqrt(0.5)
-    found = sparse.csr_array((values, columns, np.searchsorted(kept, rows.indptr).astype(columns.dtype)), rows.shape)
-    found.sort_indices()
-    return found
+    starts = np.searchsorted(kept, rows.indptr).astype(columns.dtype)
+    downward = sparse.csr_array((values, columns, starts), rows.shape)
+    downward.sort_indices()
+    return downward

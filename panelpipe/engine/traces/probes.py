@@ -32,7 +32,7 @@ ProbeKernel: TypeAlias = Callable[[list[Operator]], Callable[[Array], tuple[Arra
 
 
 @dataclass(frozen=True)
-class Estimate:
+class Probed:
     value: Array
     errors: Array | None = None
     """N_ERRORS draws along a new first axis; None when the value is exact."""
@@ -73,7 +73,7 @@ class Colouring:
 
 
 def probe(graph: Graph, operators: list[Lazy], colouring: Colouring, kernel: ProbeKernel) -> tuple[Lazy, Lazy]:
-    """The traces as an `Estimate` of shape (..., trace), and the diagonals as (..., diagonal, unit)."""
+    """The traces as a `Probed` of shape (..., trace), and the diagonals as (..., diagonal, unit)."""
     n_units, n_draws = len(colouring.colours), 1 if colouring.exact else 2
     width = n_units if n_units <= DENSE_UNITS else int(np.clip(BATCH_VALUES // n_units // 4 * 4, 4, 64))
     batches = blocks(colouring.n_colours, width)
@@ -113,11 +113,11 @@ def _run(
     return np.concatenate(traces, axis=-1), 0.0 if diagonals is None else diagonals
 
 
-def _estimate(parts: list[Array], n_draws: int) -> Estimate:
+def _estimate(parts: list[Array], n_draws: int) -> Probed:
     by_probe = np.concatenate(parts, axis=-1)
     if n_draws == 1:
-        return Estimate(by_probe.sum(axis=-1))
+        return Probed(by_probe.sum(axis=-1))
     # Half the difference between the draws is distributed as the error of their mean, and colours err independently.
     first, second = np.split(by_probe, 2, axis=-1)
     flips = np.random.default_rng(first.shape[-1]).choice([-0.5, 0.5], (first.shape[-1], N_ERRORS))
-    return Estimate(by_probe.sum(axis=-1) / 2, np.moveaxis((first - second) @ flips, -1, 0))
+    return Probed(by_probe.sum(axis=-1) / 2, np.moveaxis((first - second) @ flips, -1, 0))

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from panelpipe.engine.traces.operators import Operator
-from panelpipe.engine.traces.probes import Estimate
+from panelpipe.engine.traces.probes import Probed
 from panelpipe.engine.traces.structure import Structure, strong_components, symmetric_form
 from panelpipe.panel.arrays import Array
 from panelpipe.panel.tiling import blocks
@@ -27,18 +27,18 @@ _STACK_VALUES = 2**22
 @dataclass(frozen=True)
 class Spectrum:
     nodes: Array
-    weights: Estimate
+    weights: Probed
     lower: float
     upper: float
     """I - λW is invertible, and the rule holds, for λ between these."""
 
-    def trace(self, function: Callable[[Array], Array]) -> Estimate:
+    def trace(self, function: Callable[[Array], Array]) -> Probed:
         """tr f(W). The function maps the nodes to (..., node), and may be handed complex ones."""
         values = function(self.nodes)
         value, errors = (values * self.weights.value).sum(axis=-1).real, self.weights.errors
-        return Estimate(value, None if errors is None else np.moveaxis((values @ errors.T).real, -1, 0))
+        return Probed(value, None if errors is None else np.moveaxis((values @ errors.T).real, -1, 0))
 
-    def lag_trace(self, coefficient: Array) -> Estimate:
+    def lag_trace(self, coefficient: Array) -> Probed:
         return self.trace(lambda nodes: nodes / (1 - coefficient[..., None] * nodes))
 
     def log_determinant(self, coefficient: Array) -> tuple[Array, Array]:
@@ -66,10 +66,10 @@ class Spectrum:
         real = nodes.real[(nodes.imag < 1e-7 * structure.highest) & (np.abs(nodes) > 1e-3 * structure.highest)]
         lowest = real.min() if (real < 0).any() else structure.lowest
         highest = real.max() if (real > 0).any() else structure.highest
-        return cls(nodes, Estimate(counts.astype(float)), float(1 / lowest), float(1 / highest))
+        return cls(nodes, Probed(counts.astype(float)), float(1 / lowest), float(1 / highest))
 
     @classmethod
-    def of_polynomials(cls, traces: Estimate, structure: Structure) -> Self:
+    def of_polynomials(cls, traces: Probed, structure: Structure) -> Self:
         """From the traces that `polynomial_kernel` probes."""
         degrees = np.arange(count := len(traces.value))
         if structure.symmetrisable:
@@ -84,7 +84,7 @@ class Spectrum:
         errors = traces.perturbed() - traces.value + np.where(degrees >= 0.875 * count, traces.value, 0.0)
         reach = _REACH[structure.symmetrisable]
         return cls(
-            nodes, Estimate(traces.value @ rule, errors @ rule), reach / structure.lowest, reach / structure.highest
+            nodes, Probed(traces.value @ rule, errors @ rule), reach / structure.lowest, reach / structure.highest
         )
 
 
@@ -95,7 +95,7 @@ def component_eigenvalues(operator: Operator, share: int, n_shares: int) -> Arra
     labels = strong_components(weights)
     units = np.flatnonzero(labels % n_shares == share)
     sizes = np.bincount(labels)[labels[units]]
-    found: list[Array] = [np.empty(0)]
+    eigenvalues: list[Array] = [np.empty(0)]
     for size in np.unique(sizes).tolist():
         members = units[sizes == size]
         members = members[np.argsort(labels[members], kind="stable")]
@@ -104,8 +104,8 @@ def component_eigenvalues(operator: Operator, share: int, n_shares: int) -> Arra
             inside = links.row // size == links.col // size
             stack = np.zeros((links.shape[0] // size, size, size))
             stack[links.row[inside] // size, links.row[inside] % size, links.col[inside] % size] = links.data[inside]
-            found.append((np.linalg.eigvalsh if symmetrisable else np.linalg.eigvals)(stack).ravel())
-    return np.concatenate(found)
+            eigenvalues.append((np.linalg.eigvalsh if symmetrisable else np.linalg.eigvals)(stack).ravel())
+    return np.concatenate(eigenvalues)
 
 
 def polynomial_kernel(operators: list[Operator]) -> Callable[[Array], tuple[Array, None]]:

@@ -1,5 +1,5 @@
 """Leiluo, "Robust LM Tests for Spatial Dynamic Panel Data Models", and a sandwich test for many units."""
 
-from panelpipe.families.dynamic.tests import evaluate
+from panelpipe.families.dynamic.family import evaluate
 
 __all__ = ["evaluate"]

@@ -2,70 +2,72 @@
 
 from dataclasses import dataclass
 from functools import partial
+from typing import Self
 
 import numpy as np
 
-from panelpipe.engine.passes.moments import moments
-from panelpipe.engine.passes.series import Earlier, Field, Lag, Series
-from panelpipe.engine.traces.sums import PairSums, pair_sums, reciprocal
-from panelpipe.families.cautions import drift_sums, period_drift, period_loadings
-from panelpipe.families.model import Model, screen
-from panelpipe.families.own_lags import refuse_own_lags
-from panelpipe.families.residuals import Demeaning, Residuals, unit_products
+from panelpipe.engine.passes.series import Field, Lag
+from panelpipe.engine.traces.sums import PairSums
 from panelpipe.inference.hypotheses import SPACETIME_LAG, SPATIAL_LAG, TIME_LAG
-from panelpipe.inference.least_squares import regress
-from panelpipe.inference.outcomes import Fit
+from panelpipe.inference.remarks import drift_sums, period_drift, period_loadings
+from panelpipe.models.projection import PanelProjection
+from panelpipe.models.regression import LeastSquares
+from panelpipe.models.sandwich import mutual_variances, unit_products
+from panelpipe.models.specification import Specification
 from panelpipe.panel.arrays import Array
-from panelpipe.panel.design import Column
 
 EFFECTS = (TIME_LAG, SPACETIME_LAG, SPATIAL_LAG)
 """The paper's γ, ρ and λ, in the order of every vector here."""
 
 
 @dataclass(frozen=True)
-class NullModel:
+class DynamicNull:
     """Arrays with a `row` axis are factors: their cross products are those of the two-way demeaned series."""
 
-    n_units: int
-    n_periods: int
-    """T: the periods after the initial one."""
+    regression: LeastSquares
     weights: PairSums
-    regressors: list[Column]
-    notes: list[str]
-    slopes: Array
-    design: Array
     residual: Array
     """(..., row)"""
     lags: Array
     """(..., row, effect): y(t-1), W y(t-1) and W y(t), residualised on the regressors."""
     lagged_fit: Array | None
     """(..., row): W X β, residualised on the regressors."""
-    residuals: Residuals
-    """The recipe for `residual` and `lags` themselves."""
+
+    @classmethod
+    def of(cls, model: Specification, with_lagged_fit: bool) -> Self:
+        """One pass over the panel."""
+        lagged = partial(Lag, model.matrix(SPATIAL_LAG))
+        also = [lagged(column) for column in model.regressors.values() if with_lagged_fit]
+        regression = LeastSquares.read(model, PanelProjection(model.engine, model.absorbed), also, EFFECTS)
+        also = [lagged(column) for column in regression.columns if with_lagged_fit]
+        slopes, rows = regression.regress([model.outcome, *map(model.lag, EFFECTS), *also])
+        residual, lags, lagged_columns = np.split(rows, [1, 1 + len(EFFECTS)], axis=-1)
+        lagged_fit = (lagged_columns @ slopes[..., :1])[..., 0] if with_lagged_fit else None
+        return cls(regression, model.sums(SPATIAL_LAG), residual[..., 0], lags, lagged_fit)
+
+    @property
+    def n_units(self) -> int:
+        return self.weights.n_units
+
+    @property
+    def n_periods(self) -> int:
+        """T: the periods after the initial one."""
+        return self.regression.projection.n_periods
 
     @property
     def n_free(self) -> int:
-        return (self.n_units - 1) * (self.n_periods - 1)
+        return self.regression.projection.size
 
     @property
     def variance(self) -> Array:
         """SSR / ((n-1)(T-1) - k), as below (8.7); the paper's tables use it."""
-        variance: Array = (self.residual**2).sum(axis=-1) / (self.n_free - len(self.regressors))
-        return variance
+        return np.asarray((self.residual**2).sum(axis=-1) / self.regression.residual_df)
 
     @property
     def raw_scores(self) -> Array:
         """v'h / σ² for each effect: (A.1) to (A.3), before any centring."""
         scores: Array = (self.residual[..., None] * self.lags).sum(axis=-2) / self.variance[..., None]
         return scores
-
-    def fit(self) -> Fit:
-        inverse = np.linalg.inv(np.linalg.qr(self.design, mode="r"))
-        variance = self.variance[..., None]
-        errors = np.sqrt(variance * (inverse**2).sum(axis=-1))
-        names = (*(column.name for column in self.regressors), "variance")
-        estimates = np.concatenate([self.slopes, variance], axis=-1)
-        return Fit((), "least squares", names, estimates, np.concatenate([errors, variance * np.nan], axis=-1))
 
 
 @dataclass(frozen=True)
@@ -79,70 +81,25 @@ class ResidualSums:
     """For a single sample: the mean that unequal variances between periods give the scores."""
 
 
-def fit_null_model(model: Model, with_lagged_fit: bool) -> NullModel:
-    """One pass over the panel."""
-    weights, outcome, candidates = model.matrix("lag"), model.design.response, model.design.regressors
-    lags: list[Series] = [Earlier(outcome), Earlier(Lag(weights, outcome)), Lag(weights, outcome)]
-    lagged_regressors = [Lag(weights, column) for column in candidates if with_lagged_fit]
-    found = moments(model.engine, [*candidates, outcome, *lags, *lagged_regressors], first_period=1)
-
-    regression = found.of([*candidates, outcome])
-    n_free = (found.n_units - 1) * (found.n_periods - 1)
-    effects = "the unit and period effects"
-    regressors, notes = screen(candidates, regression.interaction, regression.norms, n_free, effects)
-    named = [(column.name, column) for column in regressors]
-    refuse_own_lags(model, named, dict(zip(EFFECTS, lags, strict=True)), lambda series: found.of(series).interaction)
-    design = found.of(regressors).interaction
-    coefficients, residualised = regress(design, found.of([outcome, *lags]).interaction)
-    lagged_fit = None
-    if with_lagged_fit:
-        fitted = found.of([Lag(weights, column) for column in regressors]).interaction @ coefficients[..., :1]
-        lagged_fit = regress(design, fitted)[1][..., 0]
-    return NullModel(
-        n_units=found.n_units,
-        n_periods=found.n_periods,
-        weights=pair_sums(model.engine, weights, weights),
-        regressors=regressors,
-        notes=notes,
-        slopes=coefficients[..., 0],
-        design=design,
-        residual=residualised[..., 0],
-        lags=residualised[..., 1:],
-        lagged_fit=lagged_fit,
-        residuals=Residuals.of(
-            found, [outcome, *lags], regressors, coefficients, unit_effects=True, period_effects=True
-        ),
-    )
-
-
-def residual_sums(model: Model, null: NullModel, centres: Array) -> ResidualSums:
+def residual_sums(null: DynamicNull, centres: Array) -> ResidualSums:
     """A second pass. `centres` holds the sandwich test's a_r."""
-    engine, graph, weights = model.engine, model.engine.graph, model.matrix("lag")
-    loadings = None
+    model, loadings = null.regression.model, None
+    engine, graph, weights = model.engine, model.engine.graph, model.matrix(SPATIAL_LAG)
     if null.n_periods > 2 and not null.variance.ndim:
         traces = np.array([[0, null.n_units - 1], [0, null.weights.trace(demeaned=True)], [0, 0]])
         loadings = period_loadings(traces, null.n_periods) / null.variance
-    kernel = partial(_block_sums, null.residuals.demeaning, centres / null.n_free, loadings)
-    blocks = engine.by_unit(null.residuals.series, kernel, first_period=1)
-    squares = Field([graph.part(block, 1) for block in blocks])
-    last_period = model.panel.n_periods - 1
-    pairs = engine.by_unit([squares, Lag(reciprocal(weights, weights), squares)], _inner_product, last_period)
+    residuals = null.regression.residuals([model.outcome, *map(model.lag, EFFECTS)])
+    blocks = null.regression.projection.by_unit(residuals, partial(_block_sums, centres / null.n_free, loadings))
+    pairs = mutual_variances(engine, [(weights, weights)], Field([graph.part(block, 1) for block in blocks]))
     sums = graph.total([graph.part(block, 0) for block in blocks])
-    (fourth_powers, outer_products, by_period), paired = engine.compute(sums, graph.total(pairs), label="Residual sums")
+    (fourth_powers, outer_products, by_period), (paired,) = engine.compute(sums, pairs, label="Residual sums")
     drift = None if loadings is None else period_drift(by_period, null.n_units)
-    return ResidualSums(fourth_powers, outer_products, paired, drift)
+    return ResidualSums(fourth_powers, outer_products, np.asarray(paired), drift)
 
 
-def _block_sums(
-    demeaning: Demeaning, shares: Array, loadings: Array | None, series: list[Array]
-) -> tuple[tuple[Array, ...], Array]:
-    residual, *lags = demeaning(series)
+def _block_sums(shares: Array, loadings: Array | None, series: list[Array]) -> tuple[tuple[Array, ...], Array]:
+    residual, *lags = series
     squares, outer_products = unit_products(residual, lags, shares)
     squared = residual**2
     by_period = np.zeros(0) if loadings is None else drift_sums(loadings, residual)
     return (np.einsum("...ti,...ti->...", squared, squared), outer_products, by_period), squares[..., None, :]
-
-
-def _inner_product(series: list[Array]) -> Array:
-    product: Array = (series[0] * series[1]).sum(axis=(-2, -1))
-    return product

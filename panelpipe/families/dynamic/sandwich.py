@@ -6,7 +6,7 @@ derives the formulas.
 
 import numpy as np
 
-from panelpipe.families.dynamic.null_model import EFFECTS, NullModel, ResidualSums
+from panelpipe.families.dynamic.null_model import EFFECTS, DynamicNull, ResidualSums
 from panelpipe.inference.score import Scores
 from panelpipe.panel.arrays import Array
 
@@ -14,12 +14,12 @@ _TIME_POWER = np.array([1, 1, 0])
 _SPACE_POWER = np.array([0, 1, 1])
 
 
-def centres(null: NullModel) -> Array:
+def centres(null: DynamicNull) -> Array:
     """a_r = tr(J D_r) tr(J W^p): the mean of v'h_r / σ² under the null."""
     return np.asarray(_time_trace(null.n_periods, _TIME_POWER) * _space_trace(null, _SPACE_POWER))
 
 
-def sandwich_scores(null: NullModel, sums: ResidualSums) -> Scores:
+def sandwich_scores(null: DynamicNull, sums: ResidualSums) -> Scores:
     periods, centre = null.n_periods, centres(null)
     variance = null.variance[..., None, None]
     time_powers, space_powers = np.add.outer(_TIME_POWER, _TIME_POWER), np.add.outer(_SPACE_POWER, _SPACE_POWER)
@@ -40,7 +40,7 @@ def _time_trace(periods: int, power: Array) -> Array:
     return np.where(power == 0, periods - 1, -(periods - power) / periods)
 
 
-def _space_trace(null: NullModel, power: Array) -> Array:
+def _space_trace(null: DynamicNull, power: Array) -> Array:
     """tr(J W^power)."""
     weights = null.weights
     squared = weights.product - weights.columns_by_rows / null.n_units

@@ -1,5 +1,5 @@
 """Doğan, Taşpınar and Bera, "Simple Tests for Social Interaction Models with Network Structures"."""
 
-from panelpipe.families.network.tests import evaluate
+from panelpipe.families.network.family import evaluate
 
 __all__ = ["evaluate"]

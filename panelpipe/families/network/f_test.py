@@ -5,7 +5,8 @@ import numpy as np
 from panelpipe.families.network.sample import Network
 from panelpipe.inference.hypotheses import CONTEXTUAL, Hypothesis
 from panelpipe.inference.least_squares import regress
-from panelpipe.inference.outcomes import Outcome, Remark
+from panelpipe.inference.outcomes import Outcome
+from panelpipe.inference.remarks import Remark
 from panelpipe.inference.tails import Fisher
 
 HYPOTHESIS = Hypothesis.of(CONTEXTUAL)
@@ -19,7 +20,7 @@ BEYOND_DUMMIES = (
 def f_test(network: Network, null_slope: float) -> Outcome:
     """Least squares on J X against least squares on J [X, W X₂]."""
     projected, n_own, n_tested = network.sample.projected, len(network.regressors), len(network.contextual)
-    columns, outcome = projected.rows(network.columns), projected.rows([network.sample.model.design.response])
+    columns, outcome = projected.rows(network.sample.columns), projected.rows([network.sample.model.outcome])
     outcome = outcome - null_slope * columns[..., n_own:].sum(axis=-1, keepdims=True)
     restricted, full = (regress(regressors, outcome)[1] for regressors in (columns[..., :n_own], columns))
     gain, squares = ((vector**2).sum(axis=(-2, -1)) for vector in (restricted - full, full))

@@ -6,17 +6,17 @@ from typing import Self
 
 import numpy as np
 
-from panelpipe.families.cautions import large_effects
-from panelpipe.families.network.moments import Moments, Span, weighted_moments
+from panelpipe.families.network.moments import Span, WeightedMoments, weighted_moments
 from panelpipe.families.network.quadratics import POWERS
 from panelpipe.families.network.sample import Network
-from panelpipe.families.spatial.likelihood import SPATIAL
-from panelpipe.families.spatial.null_model import Null
-from panelpipe.inference.hypotheses import SPATIAL_ERROR, SPATIAL_LAG, WORDS, Hypothesis
+from panelpipe.inference.hypotheses import CONTEXTUAL, SPATIAL_ERROR, SPATIAL_LAG, WORDS, Hypothesis
 from panelpipe.inference.least_squares import COLLINEAR, regress
-from panelpipe.inference.optimise import maximise
-from panelpipe.inference.outcomes import INVALID_VARIANCE, Fit, Outcome, Remark
-from panelpipe.inference.score import RANK_TOLERANCE, Scores, ScoreTest
+from panelpipe.inference.newton import maximise
+from panelpipe.inference.outcomes import INVALID_VARIANCE, Estimate, Outcome
+from panelpipe.inference.remarks import Remark
+from panelpipe.inference.score import RANK_TOLERANCE, Scores
+from panelpipe.models.likelihood.fit import Null
+from panelpipe.models.likelihood.gaussian import SPATIAL
 from panelpipe.panel.arrays import Array
 
 FITTED = "fitted"
@@ -77,7 +77,7 @@ class _Start:
 class MomentModel:
     scores: Scores
     """G'Ω⁻¹g and G'Ω⁻¹G, where G is minus the observed derivative of g, as in the paper's (B.5)."""
-    fit: Fit
+    fit: Estimate
     failures: tuple[Remark, ...]
     remarks: tuple[Remark, ...]
 
@@ -92,13 +92,13 @@ class MomentModel:
         return [cls._fit(network, span, *parts) for parts in zip(nulls, starts, moments, strict=True)]
 
     @classmethod
-    def _fit(cls, network: Network, span: Span, null: Null, start: _Start, moments: Moments) -> Self:
+    def _fit(cls, network: Network, span: Span, null: Null, start: _Start, moments: WeightedMoments) -> Self:
         size, n_free = network.projection.size, len(start.free)
         parameters, converged = _minimum(span, moments, start, size)
         residual = span.residual(parameters)
         values = moments.values(residual)
         jacobian = span.derivatives(parameters, moments.derivatives(residual, np.eye(values.shape[-2])))
-        names = [*SPATIAL, *(name for name, _ in (*null.regressors, *null.omitted))]
+        names = [*SPATIAL, *null.regressors, *[CONTEXTUAL] * len(null.omitted)]
         fixed = [place for place in range(len(names)) if place not in start.free]
         jacobian = np.concatenate([jacobian @ start.steps, jacobian[..., fixed]], axis=-1)
         information = jacobian.mT @ jacobian
@@ -113,7 +113,9 @@ class MomentModel:
             Remark(UNCONVERGED, ~converged & identified & ~moments.invalid),
         )
         failed = (moments.invalid | ~identified | ~converged)[..., None]
-        spreads = (start.steps @ directions) ** 2 / np.where(failed, np.nan, precisions)[..., None, :]
+        root = (
+            start.steps[..., start.free, :] @ directions / np.sqrt(np.where(failed, np.nan, precisions))[..., None, :]
+        )
         squares, first_squares = ((vector**2).sum(axis=(-2, -1)) for vector in (residual, start.residual))
         remarks = [Remark(CONSERVATIVE, squares < STALE_VARIANCE * first_squares)]
         if not any(network.projection.uneven_rows):
@@ -122,29 +124,23 @@ class MomentModel:
                 for effect in null.estimated
             ]
         variance = squares[..., None] / size
-        fit = Fit(
+        fit = Estimate(
             estimated=null.estimated,
             method="GMM",
             names=(*(names[place] for place in start.free), "variance"),
-            estimates=np.where(failed, np.nan, np.concatenate([parameters[..., start.free], variance], axis=-1)),
-            standard_errors=np.concatenate(
-                [np.sqrt(spreads.sum(axis=-1))[..., start.free], variance * np.nan], axis=-1
-            ),
+            values=np.where(failed, np.nan, np.concatenate([parameters[..., start.free], variance], axis=-1)),
+            covariance=root @ root.mT,
             remarks=(*failures, *(Remark(r.text, r.where & ~failed[..., 0]) for r in remarks)),
         )
         return cls(scores, fit, failures, tuple(remarks))
 
     def outcome(self, hypothesis: Hypothesis, label: str, n_observations: int) -> Outcome:
-        test = self._test(hypothesis.tested, hypothesis.adjusted_for)
-        n_tested = sum(name in hypothesis.tested for name in self.scores.parameters)
-        outcome = Outcome.of(hypothesis, "gmm", label, test, n_tested)
-        outcome = outcome.remarking(*self.remarks, *large_effects(hypothesis, self._test, n_observations))
+        outcome = Outcome.testing(self.scores, hypothesis, "gmm", label, n_observations, [FITTED]).warning(
+            *self.remarks
+        )
         for failure in self.failures:
             outcome = outcome.failing(failure)
         return outcome
-
-    def _test(self, tested: Sequence[str], adjusted_for: Sequence[str]) -> ScoreTest:
-        return self.scores.test(tested, (FITTED, *adjusted_for))
 
 
 def tiny_groups(network: Network) -> Remark:
@@ -155,7 +151,7 @@ def tiny_groups(network: Network) -> Remark:
     return Remark(TINY_GROUPS, understated > UNDERSTATED_VARIANCE)
 
 
-def _minimum(span: Span, moments: Moments, start: _Start, size: int) -> tuple[Array, Array]:
+def _minimum(span: Span, moments: WeightedMoments, start: _Start, size: int) -> tuple[Array, Array]:
     """The parameters at the minimum that descent from least squares reaches, and whether it got there."""
     lead, bounds = start.parameters.shape[:-1], np.full(len(start.free), FARTHEST)
     if not start.free:
@@ -168,5 +164,5 @@ def _minimum(span: Span, moments: Moments, start: _Start, size: int) -> tuple[Ar
         gradient = span.derivatives(parameters, moments.derivatives(residual, values.mT)) @ start.steps
         return -(values**2).sum(axis=(-2, -1)) / (2 * size), gradient[..., 0, :] / size
 
-    found = maximise(objective, np.zeros((1, *lead, len(bounds))), -bounds, bounds)
-    return start.moved(found.point), found.converged & ~found.on_bound.any(axis=-1)
+    lowest = maximise(objective, np.zeros((1, *lead, len(bounds))), -bounds, bounds)
+    return start.moved(lowest.point), lowest.converged & (np.abs(lowest.point) < FARTHEST).all(axis=-1)

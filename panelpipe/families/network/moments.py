@@ -17,8 +17,8 @@ from panelpipe.engine.groups.sums import each
 from panelpipe.engine.passes.series import Lag, Series
 from panelpipe.families.network.quadratics import POWERS, Quadratics
 from panelpipe.families.network.sample import Network
-from panelpipe.families.spatial.projection import Projected
 from panelpipe.inference.least_squares import COLLINEAR, ROUNDING
+from panelpipe.models.projection import Projected
 from panelpipe.panel.arrays import Array
 
 _SMALLEST_SINGULAR = 1e-14
@@ -40,8 +40,8 @@ class Span:
 
     @classmethod
     def of(cls, network: Network) -> Self:
-        (lag, error), outcome = network.sample.matrices, network.sample.model.design.response
-        plain = [Lag(lag, outcome), *network.columns, outcome]
+        (lag, error), outcome = network.sample.model.spatial_matrices, network.sample.model.outcome
+        plain = [Lag(lag, outcome), *network.sample.columns, outcome]
         lagged: list[Series] = [Lag(error, series) for series in plain]
         series = list(dict.fromkeys([*plain, *lagged]))
         left, singular, right, scale = _decomposed(network.sample.projected, series)
@@ -65,7 +65,7 @@ class Span:
 
 
 @dataclass(frozen=True)
-class Moments:
+class WeightedMoments:
     """Ω^(-1/2) g = linear ε + ε' quadratic ε. The first moments have no quadratic part."""
 
     linear: Array
@@ -93,7 +93,9 @@ class Moments:
         return np.asarray(self.quadratic @ residual[..., None, :, :])[..., 0]
 
 
-def weighted_moments(network: Network, quadratics: Quadratics, span: Span, residuals: Sequence[Array]) -> list[Moments]:
+def weighted_moments(
+    network: Network, quadratics: Quadratics, span: Span, residuals: Sequence[Array]
+) -> list[WeightedMoments]:
     """One pass. Each of the (..., basis, 1) residuals gives the σ², μ₃ and μ₄ of one Ω."""
     projection, projected = network.projection, network.sample.projected
     projector, engine = projection.projector, projection.projector.engine
@@ -113,14 +115,14 @@ def weighted_moments(network: Network, quadratics: Quadratics, span: Span, resid
     overlap = (instruments.mT @ projected.rows(quadratics.diagonals) @ combinations).mT  # ω'Q
     diagonal_products = combinations.T @ quadratics.diagonal_products @ combinations
 
-    def weighted(deviation: Array, skewness: Array, kurtosis: Array) -> Moments:
+    def weighted(deviation: Array, skewness: Array, kurtosis: Array) -> WeightedMoments:
         """The quadratic moments are first freed of the linear ones, with which skewness correlates them."""
         loadings = skewness * overlap
         rest = np.eye(len(diagonal_products)) + (kurtosis - 3) * diagonal_products - loadings @ loadings.mT
         variances, directions = np.linalg.eigh(rest)
         positive = variances > COLLINEAR
         whiten = directions.mT / np.sqrt(np.where(positive, variances, 1.0))[..., None]
-        return Moments(
+        return WeightedMoments(
             np.concatenate([linear, -whiten @ loadings @ linear], axis=-2) / deviation,
             np.einsum("...nm,...mab->...nab", whiten / deviation**2, forms),
             np.asarray(~positive.all(axis=-1)),

@@ -12,7 +12,7 @@ from panelpipe.engine.groups.projector import as_series, diagonal
 from panelpipe.engine.groups.sums import Blocks, each
 from panelpipe.engine.passes.series import Series
 from panelpipe.engine.traces.powers import power_products
-from panelpipe.families.network.projection import GroupProjection
+from panelpipe.models.group_projection import GroupProjection
 from panelpipe.panel.arrays import Array
 from panelpipe.runtime.graph import Pending
 
@@ -48,8 +48,8 @@ class Quadratics:
             as_series(engine, [graph.part(block, form) for block in shifted]) for form in range(len(plain))
         ]
 
-        def finish(found: tuple[Array, Array]) -> Quadratics:
-            removed, (by_shifts, diagonal_products) = found
+        def finish(totals: tuple[Array, Array]) -> Quadratics:
+            removed, (by_shifts, diagonal_products) = totals
             sizes = np.diag(plain)
             scale = np.where(sizes > 0, sizes, np.inf) ** -0.5
             products = (plain - removed - by_shifts) * np.outer(scale, scale)

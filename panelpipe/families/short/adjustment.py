@@ -15,10 +15,10 @@ import numpy as np
 from numpy.polynomial.polynomial import polyval
 
 from panelpipe.engine.traces.inverses import Inverses
-from panelpipe.engine.traces.probes import N_ERRORS, Estimate
+from panelpipe.engine.traces.probes import N_ERRORS, Probed
 from panelpipe.engine.traces.sums import pair_sums
 from panelpipe.families.short.effects import DELAYS, ERROR, LAG, SPACETIME
-from panelpipe.families.short.nulls import Null
+from panelpipe.families.short.nulls import LinearNull
 from panelpipe.families.short.sample import Sample
 from panelpipe.panel.arrays import Array
 from panelpipe.panel.panel import Matrix
@@ -48,14 +48,14 @@ class Rule:
 
     nodes: Array
     """(2, node)"""
-    weights: Estimate
+    weights: Probed
     bounds: tuple[float, float]
     """Of the first matrix's coefficient."""
 
     @classmethod
     def of(cls, inverses: Inverses, pair: tuple[Matrix, Matrix], expanded: Matrix | None) -> Self:
         engine, covered = inverses.engine, np.array([matrix is expanded for matrix in pair])
-        nodes, weights, bounds = np.zeros((2, 1)), Estimate(np.full(1, float(pair[0].n_units))), (-np.inf, np.inf)
+        nodes, weights, bounds = np.zeros((2, 1)), Probed(np.full(1, float(pair[0].n_units))), (-np.inf, np.inf)
         if expanded is not None:
             spectrum = inverses.spectrum(expanded)
             nodes, weights = np.outer(covered, spectrum.nodes), spectrum.weights
@@ -72,7 +72,7 @@ class Rule:
         ).ravel()
         stencil = (np.indices((3, 3)).reshape(2, -1) - 1) * steps[:, None]
         errors = None if weights.errors is None else np.pad(weights.errors, ((0, 0), (0, len(added))))
-        return cls(np.hstack([nodes, stencil]), Estimate(np.concatenate([weights.value, added]), errors), bounds)
+        return cls(np.hstack([nodes, stencil]), Probed(np.concatenate([weights.value, added]), errors), bounds)
 
     def by_delay(self, lags: Array, count: int) -> Array:
         """(replication, effect, delay): the trace of the M_rj that the three lags have at each delay."""
@@ -149,7 +149,7 @@ class Adjustment:
     """What period effects add, which is negative."""
 
     @classmethod
-    def of(cls, sample: Sample, inverses: Inverses, null: Null) -> Self:
+    def of(cls, sample: Sample, inverses: Inverses, null: LinearNull) -> Self:
         matrices = sample.matrices
         expanded = next((matrices[effect] for effect in (LAG, SPACETIME) if null.moving[effect]), None)
         lags = Rule.of(inverses, (matrices[LAG], matrices[SPACETIME]), expanded)

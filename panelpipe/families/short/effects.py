@@ -13,23 +13,26 @@ from typing import Self
 import numpy as np
 
 from panelpipe.inference.hypotheses import SPACETIME_LAG, SPATIAL_ERROR, SPATIAL_LAG, TIME_LAG
+from panelpipe.models.projection import within_basis
 from panelpipe.panel.arrays import Array
 
 EFFECTS = (TIME_LAG, SPATIAL_LAG, SPACETIME_LAG, SPATIAL_ERROR)
 """The paper's δ = (ρ, λ1, λ2, λ3), in the order of every vector here."""
 TIME, LAG, SPACETIME, ERROR = range(4)
+EFFECT_ROWS, SLOPE_ROWS, VARIANCE_ROW = slice(len(EFFECTS)), slice(len(EFFECTS), -1), -1
+"""Their places in a vector of all the scores."""
 DELAYS = (1, 0, 1, 0)
 
 
 @dataclass(frozen=True)
-class Periods:
+class TimeMatrices:
     """The T periods after the initial one, and T - 1 uncorrelated contrasts of them that are free of unit effects.
 
     With C = EE' the paper's matrix of (2.4), the contrasts of a series z are E⁻¹Δz, so Δu'C⁻¹Δz is their plain product.
     """
 
-    whitening: Array
-    """E⁻¹"""
+    basis: Array
+    """(contrast, period): E⁻¹Δ"""
     in_levels: Array
     """(delay, contrast, contrast): J S^delay, which gives the covariance of a lag of y with the errors."""
     in_differences: Array
@@ -38,13 +41,11 @@ class Periods:
     @classmethod
     @cache
     def of(cls, count: int) -> Self:
-        differences = np.diff(np.eye(count), axis=0)
-        root = np.linalg.cholesky(differences @ differences.T)
+        contrasts, root = within_basis(count)
         whitening = np.linalg.inv(root)
-        contrasts = whitening @ differences
         in_levels = [contrasts @ np.eye(count, k=-delay) @ contrasts.T for delay in range(count)]
         in_differences = [whitening @ np.eye(count - 1, k=-delay) @ root for delay in range(count)]
-        return cls(whitening, np.array(in_levels), np.array(in_differences))
+        return cls(contrasts, np.array(in_levels), np.array(in_differences))
 
     @property
     def count(self) -> int:
@@ -66,13 +67,6 @@ class Periods:
         """tr(J S^a J S^b), for the covariance between two units."""
         return np.asarray(np.einsum("ats,bst->ab", self.in_levels, self.in_levels))
 
-    def contrasts(self, values: Array) -> Array:
-        return np.asarray(self.whitening @ np.diff(values, axis=-2))
-
-    def levels(self, contrasts: Array) -> Array:
-        """The demeaned series that has these contrasts."""
-        return np.asarray(self.contrasts(np.eye(self.count)).T @ contrasts)
-
 
 @dataclass(frozen=True)
 class Terms:
@@ -84,7 +78,7 @@ class Terms:
     """(term, effect, delay): one where the term enters that effect at that delay."""
 
     @classmethod
-    def of(cls, periods: Periods, shared_weights: bool) -> Self:
+    def of(cls, periods: TimeMatrices, shared_weights: bool) -> Self:
         loadings: dict[tuple[int, int], Array] = {}
         for effect, delay in enumerate(DELAYS):
             owner = LAG if effect == SPACETIME and shared_weights else effect

@@ -10,10 +10,11 @@ from panelpipe.engine.traces.structure import structure
 from panelpipe.families.short import probed
 from panelpipe.families.short.adjustment import Adjustment, Correction, Expansion, Rule
 from panelpipe.families.short.effects import ERROR, LAG, SPACETIME
-from panelpipe.families.short.nulls import Null
+from panelpipe.families.short.nulls import LinearNull
 from panelpipe.families.short.period_share import ClosedShare, solved_share
 from panelpipe.families.short.regression import Regression
 from panelpipe.families.short.sample import Sample
+from panelpipe.inference.newton import Proposal, newton, uphill
 from panelpipe.panel.arrays import Array
 
 # Lengths are in units of the effects, each times the spectral radius of its weights.
@@ -22,11 +23,8 @@ LONGEST_STEP = 0.1
 LONGEST_START_STEP = 0.3
 FARTHEST = 2.0
 """How far from its start a root is sought. The bias of the start is well under one."""
-ARRIVED, NEARLY_ARRIVED = 1e-8, 1e-5
-FLAT = 1e-9
 RIVAL_GAP = 3.0
 """In log-likelihood: about what a test at 5% with two degrees of freedom cannot tell apart."""
-MOST_STEPS = 100
 MOST_ROUNDS = 30
 SETTLED = {True: 1e-7, False: 1e-4}
 """The move after which the traces are not probed again, by whether probes are exact."""
@@ -34,8 +32,8 @@ SETTLED = {True: 1e-7, False: 1e-4}
 
 @dataclass(frozen=True)
 class Root:
-    null: Null
-    found: Array
+    null: LinearNull
+    converged: Array
     """By replication. Where there is no root, the effects are zero, so that later steps can run."""
     rivalled: Array
     """Whether the conditional likelihood has a second peak that is almost as high as the one it started from."""
@@ -49,31 +47,33 @@ class Root:
     """(replication, effect, delay): what period effects take from the trace of each matrix."""
 
     @classmethod
-    def of(cls, sample: Sample, inverses: Inverses, null: Null) -> Self:
+    def of(cls, sample: Sample, inverses: Inverses, null: LinearNull) -> Self:
         adjustment, count = Adjustment.of(sample, inverses, null), len(sample.factor)
-        effects, found = np.zeros((count, 4)), np.ones(count, dtype=bool)
-        rivalled = ~found
+        effects, converged = np.zeros((count, 4)), np.ones(count, dtype=bool)
+        rivalled = ~converged
         closed = ClosedShare.of(sample, null) if sample.period_effects else None
         adjustment = replace(adjustment, share=closed)
         by_solves = sample.period_effects and closed is None
         if null.moving.any():
             search = _Search.of(sample, null)
             start, rivalled = search.start(adjustment.conditional())
-            effects, found, _ = search.climb(adjustment, start, np.arange(count))
+            effects, converged, _ = search.climb(adjustment, start, np.arange(count))
             if sample.matrices[LAG] is not sample.matrices[SPACETIME] and null.moving[[LAG, SPACETIME]].any():
                 adjustment = replace(adjustment, correction=Correction.none(count))
             if by_solves:
                 adjustment = replace(adjustment, share=Correction.none(count))
             if adjustment.correction or by_solves:
                 # Where the nodes alone give no root, the true traces still may.
-                effects, found = search.corrected(inverses, adjustment, np.where(found[:, None], effects, start))
-            effects = np.where(found[:, None], effects, 0.0)
+                effects, converged = search.corrected(
+                    inverses, adjustment, np.where(converged[:, None], effects, start)
+                )
+            effects = np.where(converged[:, None], effects, 0.0)
         regression = Regression.at(sample, null, effects)
         share = np.zeros((count, 4, sample.periods.count))
         if sample.period_effects:
             share = closed.by_delay(effects) if closed else solved_share(sample, inverses, effects)[0]
         traces, errors = adjustment.at(effects), adjustment.errors(effects)
-        return cls(null, found, rivalled & found, regression, traces, errors, adjustment.lags, share)
+        return cls(null, converged, rivalled & converged, regression, traces, errors, adjustment.lags, share)
 
     @property
     def effects(self) -> Array:
@@ -91,20 +91,20 @@ class Root:
     def sensitivity(self) -> Array:
         """(replication, effect, effect): how the estimates answer a change in the scores."""
         basis = self.null.basis
-        curvature = np.where(self.found[:, None, None], basis.T @ self.jacobian @ basis, np.eye(basis.shape[1]))
+        curvature = np.where(self.converged[:, None, None], basis.T @ self.jacobian @ basis, np.eye(basis.shape[1]))
         return np.asarray(basis @ np.linalg.inv(curvature) @ basis.T)
 
 
 @dataclass(frozen=True)
 class _Search:
     sample: Sample
-    null: Null
+    null: LinearNull
     radii: Array
     basis: Array
     """The null's, made orthonormal in the units of length."""
 
     @classmethod
-    def of(cls, sample: Sample, null: Null) -> Self:
+    def of(cls, sample: Sample, null: LinearNull) -> Self:
         radii = np.ones(4)
         for effect, matrix in sample.matrices.items():
             if null.moving[effect]:
@@ -121,10 +121,10 @@ class _Search:
             guesses += [opposed, -opposed]
         starts = (np.tile(guess, (len(everyone), 1)) for guess in guesses)
         peaks = [self.climb(likelihood, start, everyone, LONGEST_START_STEP, np.inf) for start in starts]
-        effects, found, heights = (np.array(part) for part in zip(*peaks, strict=True))
+        effects, converged, heights = (np.array(part) for part in zip(*peaks, strict=True))
         best = np.argmax(np.nan_to_num(heights, nan=-np.inf), axis=0), everyone
         close = (heights[best] - heights) * self.sample.n_free < RIVAL_GAP
-        return effects[best], (found & close & (self._distance(effects, effects[best]) > LONGEST_STEP)).any(axis=0)
+        return effects[best], (converged & close & (self._distance(effects, effects[best]) > LONGEST_STEP)).any(axis=0)
 
     def climb(
         self,
@@ -134,34 +134,21 @@ class _Search:
         longest: float = LONGEST_STEP,
         farthest: float = FARTHEST,
     ) -> tuple[Array, Array, Array]:
-        """Newton's method, always uphill. Gives the effects, whether they are at a peak, and the height there.
+        """The effects, whether they are at a peak, and the height there. `chosen` are the starts' replications."""
+        size = self.basis.shape[1]
 
-        `optimise.maximise` would serve, but it takes longer steps and works on every replication until the last stops.
-        """
-        effects, found, caution = start.copy(), np.zeros(len(start), dtype=bool), np.ones(len(start))
-        height, slope, curvature = self._likelihood(adjustment, effects, chosen)
-        active = np.flatnonzero(np.isfinite(height))
-        for _ in range(MOST_STEPS):
-            sizes, axes = np.linalg.eigh(curvature[active])
-            step = (axes @ (axes.mT @ slope[active, :, None] / np.maximum(np.abs(sizes), FLAT)[..., None]))[..., 0]
-            length = np.linalg.norm(step, axis=-1)
-            trial = effects[active] + step @ self.basis.T * (caution[active] / np.maximum(length / longest, 1))[:, None]
-            arrived = length < ARRIVED
-            effects[active[arrived]], found[active[arrived]] = trial[arrived], sizes[arrived, 0] > FLAT
-            going = ~arrived & (self._distance(trial, start[active]) < farthest) & (caution[active] > ARRIVED)
-            active, trial, length = active[going], trial[going], length[going]
-            if not len(active):
-                break
-            tried = self._likelihood(adjustment, trial, chosen[active])
-            better = np.isfinite(tried[0]) & ((tried[0] >= height[active]) | (length < NEARLY_ARRIVED))
-            for kept, new in zip((effects, height, slope, curvature), (trial, *tried), strict=True):
-                kept[active[better]] = new[better]
-            caution[active] = np.where(better, np.minimum(2 * caution[active], 1.0), caution[active] / 2)
-        return effects, found, height
+        def propose(moves: Array, wanted: Array) -> Proposal:
+            height, slope, curvature = np.zeros(len(start)), np.zeros(moves.shape), np.zeros((*moves.shape, size))
+            effects = (start + moves @ self.basis.T)[wanted]
+            height[wanted], slope[wanted], curvature[wanted] = self._likelihood(adjustment, effects, chosen[wanted])
+            return uphill(height, slope, curvature)
+
+        peak = newton(propose, np.zeros((len(start), size)), longest, farthest)
+        return start + peak.point @ self.basis.T, peak.converged, peak.height
 
     def corrected(self, inverses: Inverses, adjustment: Adjustment, effects: Array) -> tuple[Array, Array]:
         """Measure at the root what the nodes miss, put that into the adjustment's corrections, and climb again."""
-        active, found = np.arange(len(effects)), np.zeros(len(effects), dtype=bool)
+        active, converged = np.arange(len(effects)), np.zeros(len(effects), dtype=bool)
         for _ in range(MOST_ROUNDS):
             before, exact = effects[active], True
             if adjustment.correction:
@@ -170,12 +157,12 @@ class _Search:
                 means, derivatives = solved_share(self.sample, inverses, before)
                 share.centre[active], share.hessian[active] = before, -derivatives
                 share.gradient[active] = -means @ adjustment.time_traces
-            effects[active], found[active], _ = self.climb(adjustment, before, active)
-            active = active[found[active] & (self._distance(effects[active], before) > SETTLED[exact])]
+            effects[active], converged[active], _ = self.climb(adjustment, before, active)
+            active = active[converged[active] & (self._distance(effects[active], before) > SETTLED[exact])]
             if not len(active):
                 break
-        found[active] = False
-        return effects, found
+        converged[active] = False
+        return effects, converged
 
     def _probe(
         self, inverses: Inverses, nodes: Adjustment, correction: Correction, effects: Array, active: Array
@@ -202,7 +189,6 @@ class _Search:
             height = -np.log(fit.variance) / 2 - traces.value / n_free
         slope = (fit.score - traces.gradient) @ self.basis / n_free
         curvature = self.basis.T @ (fit.jacobian + traces.hessian) @ self.basis / n_free
-        curvature = (curvature + curvature.mT) / 2
         return np.where(allowed & np.isfinite(curvature.sum(axis=(1, 2))), height, np.nan), slope, curvature
 
     def _distance(self, first: Array, second: Array) -> Array:

@@ -35,7 +35,7 @@ def axes(effects: Iterable[str]) -> Array:
 
 
 @dataclass(frozen=True)
-class Null:
+class LinearNull:
     """The effects δ are a combination of the columns of `basis`, and the slopes are `free` b + `tied` δ for some b."""
 
     basis: Array
@@ -68,7 +68,7 @@ class Null:
 class Restrictions:
     hypothesis: Hypothesis
     """Its `tested` spells out each sum that the null sets to zero."""
-    null: Null
+    null: LinearNull
     directions: Array
     """(effect, restriction): a step along one changes its own sum by one, and no other."""
 
@@ -85,7 +85,7 @@ class Restrictions:
             raise InputError("One of the restrictions follows from the others. Leave it out.")
         on_slopes, on_effects = np.split(np.pad(rows / lengths, ((0, 0), (n_dummies, 0))), [-len(EFFECTS)], axis=1)
         on_effects_alone = null_space(on_slopes.T).T if on_slopes.any() else np.eye(len(rows))
-        null = Null(
+        null = LinearNull(
             _allowed(on_effects_alone @ on_effects), _allowed(on_slopes), -np.linalg.pinv(on_slopes) @ on_effects
         )
         hypothesis = Hypothesis(tuple(_in_words(weights) for weights in sums), null.estimated)

@@ -11,16 +11,16 @@ import numpy as np
 
 from panelpipe.engine.traces.inverses import Inverses
 from panelpipe.engine.traces.operators import Operator
-from panelpipe.engine.traces.probes import Estimate
+from panelpipe.engine.traces.probes import Probed
 from panelpipe.engine.traces.sums import pair_sums
 from panelpipe.families.short.adjustment import Adjustment, Expansion, Rule
 from panelpipe.families.short.effects import DELAYS, ERROR, LAG, TIME
-from panelpipe.families.short.nulls import Null
+from panelpipe.families.short.nulls import LinearNull
 from panelpipe.families.short.probed import distinct
 from panelpipe.families.short.sample import Sample
 from panelpipe.panel.arrays import Array
 
-_UNIT_EIGENVALUE = Rule(np.ones((2, 1)), Estimate(np.ones(1)), (-np.inf, np.inf))
+_UNIT_EIGENVALUE = Rule(np.ones((2, 1)), Probed(np.ones(1)), (-np.inf, np.inf))
 
 
 @dataclass(frozen=True)
@@ -36,18 +36,18 @@ class ClosedShare:
     """The derivative of b'L_r B3⁻¹ b / b'b in the spatial error's coefficient, through B3 on the left and b."""
 
     @classmethod
-    def of(cls, sample: Sample, null: Null) -> Self | None:
+    def of(cls, sample: Sample, null: LinearNull) -> Self | None:
         """None where the share needs solves."""
         matrices = sample.matrices
         sums = {(r, q): pair_sums(sample.engine, matrices[r], matrices[q]) for r in matrices for q in matrices}
-        if null.is_spatial and any(found.uneven_rows for found in sums.values()):
+        if null.is_spatial and any(pair.uneven_rows for pair in sums.values()):
             return None
         totals = np.array([1.0, *(sums[r, r].first_total / sample.n_units for r in matrices)])
         products, crossed = np.outer(totals, totals), totals[ERROR] * totals
-        for (r, q), found in sums.items():
-            products[r, q] = found.columns_by_rows / sample.n_units
+        for (r, q), pair in sums.items():
+            products[r, q] = pair.columns_by_rows / sample.n_units
             if r == ERROR:
-                crossed[q] = found.rows_by_rows / sample.n_units
+                crossed[q] = pair.rows_by_rows / sample.n_units
         turns = 2 * totals[ERROR] * totals - crossed - products[ERROR] * (np.arange(4) != ERROR)
         return cls(sample.periods.traces, totals, products, turns)
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from panelpipe.engine.traces.inverses import Inverses
 from panelpipe.engine.traces.operators import Operator
-from panelpipe.engine.traces.probes import Estimate
-from panelpipe.families.short.effects import ERROR, Periods, Terms
+from panelpipe.engine.traces.probes import Probed
+from panelpipe.families.short.effects import ERROR, Terms, TimeMatrices
 from panelpipe.families.short.responses import Responses
 from panelpipe.families.short.sample import Sample
 from panelpipe.panel.arrays import Array
@@ -28,7 +28,7 @@ class Setting:
     """What a task needs, besides the operators, to apply the terms of one replication."""
 
     places: tuple[int, ...]
-    periods: Periods
+    periods: TimeMatrices
     terms: Terms
     effects: Array
 
@@ -46,14 +46,14 @@ def distinct(sample: Sample) -> list[Matrix]:
 
 
 def lag_derivatives(sample: Sample, inverses: Inverses, effects: Array) -> Lazy:
-    """An `Estimate` of shape (5, effect): the adjustment's Hessian and then its gradient, in the three lags only."""
+    """A `Probed` of shape (5, effect): the adjustment's Hessian and then its gradient, in the three lags only."""
     lags = np.arange(4) != ERROR
     traces, _ = _probe(sample, inverses, partial(_kernel, Setting.of(sample, effects * lags), None))
     return sample.engine.graph.task(_as_rows, traces, np.outer(np.append(lags, True), lags))
 
 
 def between_units(sample: Sample, inverses: Inverses, effects: Array, spreads: Lazy) -> tuple[Lazy, Lazy]:
-    """Σ_{i≠j} u_i u_j tr(A_r[ij] A_q[ji]) as an `Estimate`, and the (effect, unit) traces of A_r[ii]."""
+    """Σ_{i≠j} u_i u_j tr(A_r[ij] A_q[ji]) as a `Probed`, and the (effect, unit) traces of A_r[ii]."""
     kernel = sample.engine.graph.task(partial, _kernel, Setting.of(sample, effects), spreads)
     traces, own = _probe(sample, inverses, kernel)
     return sample.engine.graph.task(_pair_sums, traces), own
@@ -94,18 +94,18 @@ def _kernel(
     return apply
 
 
-def _as_rows(traces: Estimate, kept: Array | float = 1.0) -> Estimate:
+def _as_rows(traces: Probed, kept: Array | float = 1.0) -> Probed:
     def arranged(values: Array) -> Array:
         rows = values.reshape(*values.shape[:-1], 5, 4) * kept
         rows[..., :4, :] = (rows[..., :4, :] + rows[..., :4, :].mT) / 2
         return rows
 
-    return Estimate(arranged(traces.value), None if traces.errors is None else arranged(traces.errors))
+    return Probed(arranged(traces.value), None if traces.errors is None else arranged(traces.errors))
 
 
-def _pair_sums(traces: Estimate) -> Estimate:
+def _pair_sums(traces: Probed) -> Probed:
     rows = _as_rows(traces)
     if rows.errors is None:
-        return Estimate(rows.value[:4])
+        return Probed(rows.value[:4])
     # Pairs within one probe are left out, and blur the diagonals. Both are of the size of the traces' squared error.
-    return Estimate(rows.value[:4], rows.errors[:, :4] + rows.errors[:, 4:] * rows.errors[:, 4:].mT)
+    return Probed(rows.value[:4], rows.errors[:, :4] + rows.errors[:, 4:] * rows.errors[:, 4:].mT)

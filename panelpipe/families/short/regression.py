@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from panelpipe.families.short.effects import ERROR
-from panelpipe.families.short.nulls import Null
+from panelpipe.families.short.nulls import LinearNull
 from panelpipe.families.short.sample import Sample
 from panelpipe.panel.arrays import Array
 
@@ -32,7 +32,7 @@ class Regression:
     """With `explained`, minus the derivative of Q'v when the slopes are held. This part comes from B3 inside Q."""
 
     @classmethod
-    def at(cls, sample: Sample, null: Null, effects: Array, chosen: Array | slice = slice(None)) -> Self:
+    def at(cls, sample: Sample, null: LinearNull, effects: Array, chosen: Array | slice = slice(None)) -> Self:
         """`chosen` says which replications the effects belong to."""
         factor, n_slopes = sample.factor[chosen], sample.n_slopes
         lagged = factor[..., sample.lagged]

@@ -1,19 +1,17 @@
 """One pass over the panel: the within-unit cross products from which every estimate follows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
 import numpy as np
 
-from panelpipe.engine.passes.factors import stacked
-from panelpipe.engine.passes.moments import moments
 from panelpipe.engine.passes.series import ByPeriod, Earlier, Lag, Series
 from panelpipe.engine.passes.tiles import Engine
-from panelpipe.engine.traces.sums import pair_sums
-from panelpipe.families.model import Model, screen
-from panelpipe.families.own_lags import refuse_own_lags
-from panelpipe.families.short.effects import EFFECTS, ERROR, LAG, SPACETIME, Periods, Terms
+from panelpipe.families.short.effects import EFFECTS, ERROR, LAG, SPACETIME, Terms, TimeMatrices
+from panelpipe.models.projection import PanelProjection
+from panelpipe.models.regression import LeastSquares
+from panelpipe.models.specification import Specification
 from panelpipe.panel.arrays import Array
 from panelpipe.panel.panel import Matrix
 
@@ -23,13 +21,11 @@ SERIES_PER_SLOPE = 12
 
 @dataclass(frozen=True)
 class Sample:
-    engine: Engine
+    regression: LeastSquares
     matrices: dict[int, Matrix]
     """By effect."""
     names: tuple[str, ...]
     """Of the slopes: any period dummies, then the regressors."""
-    n_dummies: int
-    notes: list[str]
     shape: tuple[int, ...]
     """The caller's replication axes."""
     series: list[Series]
@@ -41,12 +37,16 @@ class Sample:
     """The places of W3 times each column."""
 
     @classmethod
-    def read(cls, model: Model, matrices: dict[int, Matrix], period_effects: bool) -> Self:
-        panel, outcome, candidates = model.panel, model.design.response, model.design.regressors
-        dummies = [ByPeriod(values) for values in np.eye(panel.n_periods)[2:] if period_effects]
+    def read(cls, model: Specification) -> Self:
+        panel, outcome, candidates = model.panel, model.outcome, list(model.regressors.values())
+        labels = panel.periods[2:] if model.absorbed.periods else ()
+        dummies = [ByPeriod(values) for values in np.eye(panel.n_periods)[2 : 2 + len(labels)]]
         engine = Engine(panel, n_series=SERIES_PER_SLOPE * (len(dummies) + len(candidates) + 3))
-        lags: list[Series] = [Earlier(outcome), Lag(matrices[LAG], outcome), Earlier(Lag(matrices[SPACETIME], outcome))]
-        keeps_constants = not pair_sums(engine, matrices[ERROR], matrices[ERROR]).uneven_rows
+        matrices = {effect: model.matrix(EFFECTS[effect]) for effect in (LAG, SPACETIME, ERROR)}
+        lags, keeps_constants = (
+            [model.lag(effect) for effect in EFFECTS[:ERROR]],
+            not model.sums(EFFECTS[ERROR]).uneven_rows,
+        )
 
         def error_lag(column: Series) -> Series:
             """Written so that equal series have equal recipes, and are read once."""
@@ -57,26 +57,27 @@ class Sample:
         def with_lags(columns: list[Series]) -> list[Series]:
             return [*columns, *map(error_lag, columns)]
 
-        found = moments(engine, with_lags([*dummies, *candidates, *lags, outcome]), first_period=1)
-
-        def rows(series: list[Series]) -> Array:
-            some = found.of(series)
-            return np.concatenate([some.interaction, *[some.between_periods] * (not period_effects)], axis=-2)
-
-        regression: list[Series] = [*candidates, outcome]
-        effects = "the unit and period effects" if period_effects else "the unit effects"
-        n_free = (panel.n_units - period_effects) * (panel.n_periods - 2)
-        regressors, notes = screen(candidates, rows(regression), found.of(regression).norms, n_free, effects)
-        refuse_own_lags(model, [(c.name, c) for c in regressors], dict(zip(EFFECTS, lags, strict=False)), rows)
-
-        columns = with_lags([*dummies, *regressors, *lags, outcome])
+        projection, given = PanelProjection(engine, model.absorbed), with_lags([*dummies, *candidates, *lags, outcome])
+        regression = LeastSquares.read(replace(model, engine=engine), projection, given, EFFECTS[:ERROR])
+        columns = with_lags([*dummies, *regression.columns, *lags, outcome])
         series = list(dict.fromkeys(columns))
-        kept = found.of(series)
-        factor = stacked([kept.interaction, kept.between_periods])
         plain, lagged = np.split(np.array([series.index(column) for column in columns]), 2)
-        names = [f"period {label}" for label in panel.periods[2:] if period_effects] + [c.name for c in regressors]
+
+        # B3 moves the constant, so the period effects stay among the regressors.
+        assert regression.projected.moments is not None
+        within_units = replace(projection, absorbed=replace(model.absorbed, periods=False))
+        factor = within_units.of_moments(regression.projected.moments.of(series)).rows(series)
+        names = (*(f"period {label}" for label in labels), *regression.regressors)
         shape, factor = factor.shape[:-2], factor.reshape(-1, *factor.shape[-2:])
-        return cls(engine, matrices, tuple(names), len(dummies), notes, shape, series, factor, plain, lagged)
+        return cls(regression, matrices, names, shape, series, factor, plain, lagged)
+
+    @property
+    def engine(self) -> Engine:
+        return self.regression.model.engine
+
+    @property
+    def n_dummies(self) -> int:
+        return self.n_slopes - len(self.regression.regressors)
 
     @property
     def n_units(self) -> int:
@@ -89,15 +90,15 @@ class Sample:
     @property
     def n_free(self) -> int:
         """N = n(T - 1), with a unit fewer when there are period effects."""
-        return (self.n_units - self.period_effects) * (self.periods.count - 1)
+        return self.regression.projection.size
 
     @property
     def period_effects(self) -> bool:
-        return self.n_dummies > 0
+        return self.regression.model.absorbed.periods
 
     @property
-    def periods(self) -> Periods:
-        return Periods.of(self.engine.panel.n_periods - 1)
+    def periods(self) -> TimeMatrices:
+        return TimeMatrices.of(self.engine.panel.n_periods - 1)
 
     @cached_property
     def terms(self) -> Terms:

@@ -6,13 +6,13 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from panelpipe.engine.traces.probes import N_ERRORS
-from panelpipe.families.precision import approximation_error
-from panelpipe.families.short.effects import EFFECTS
+from panelpipe.families.short.effects import EFFECT_ROWS, EFFECTS, SLOPE_ROWS, VARIANCE_ROW
 from panelpipe.families.short.estimator import Root
 from panelpipe.families.short.sample import Sample
 from panelpipe.families.short.variances import Sums
-from panelpipe.inference.outcomes import Fit
+from panelpipe.inference.outcomes import Estimate
 from panelpipe.inference.score import RANK_TOLERANCE, Scores, ScoreTest
+from panelpipe.models.precision import approximation_error
 from panelpipe.panel.arrays import Array
 
 TESTED, NUISANCE = "tested", "nuisance"
@@ -29,7 +29,9 @@ def sandwich_test(sample: Sample, root: Root, sums: Sums, tested: Array, nuisanc
         jacobian = scores.jacobian + onto_range @ root.errors.hessian @ axes
         perturbed = replace(perturbed, score=scores.score - root.errors.gradient @ axes, jacobian=jacobian)
     if sums.errors is not None:
-        perturbed = replace(perturbed, variance=scores.variance + axes.T @ sums.errors[..., -4:, -4:] @ axes)
+        perturbed = replace(
+            perturbed, variance=scores.variance + axes.T @ sums.errors[..., EFFECT_ROWS, EFFECT_ROWS] @ axes
+        )
     return _tested(sample, scores, perturbed)
 
 
@@ -42,15 +44,15 @@ def drift_test(sample: Sample, root: Root, sums: Sums, tested: Array, nuisance: 
 def _along(root: Root, sums: Sums, tested: Array, nuisance: Array) -> tuple[Scores, Array]:
     """The scores in some directions, and what takes a Jacobian's rows there."""
     names, axes = (TESTED,) * tested.shape[1] + (NUISANCE,) * nuisance.shape[1], np.hstack([tested, nuisance])
-    variance = axes.T @ sums.variance[:, -4:, -4:] @ axes
+    variance = axes.T @ sums.variance[:, EFFECT_ROWS, EFFECT_ROWS] @ axes
     onto_range = _range_projector(variance) @ axes.T
     return Scores(names, root.score @ axes, onto_range @ root.jacobian @ axes, variance), onto_range
 
 
-def printed_test(sample: Sample, root: Root, sums: Sums, tested: Array) -> tuple[ScoreTest, Array]:
+def block_test(sample: Sample, root: Root, sums: Sums, tested: Array) -> tuple[ScoreTest, Array]:
     """(3.15) and (4.8): the tested block of the score, with that block of the inverse of Σ g_i g_i'."""
-    axes = block_diag(np.eye(sums.score.shape[-1] - 4), np.hstack([root.null.basis, tested]))
-    kept = np.arange(axes.shape[1]) >= axes.shape[1] - tested.shape[1]
+    axes = block_diag(np.hstack([tested, root.null.basis]), np.eye(sums.score.shape[-1] - len(EFFECTS)))
+    kept = np.arange(axes.shape[1]) < tested.shape[1]
     test, error = _outer_product_test(sample, root, sums, axes, kept)
     return replace(test, estimate=np.full_like(test.statistic, np.nan)), error
 
@@ -63,23 +65,24 @@ def whole_test(sample: Sample, root: Root, sums: Sums, n_restrictions: int) -> t
     return replace(test, statistic=np.where(df > 0, test.statistic, np.nan), df=df), error
 
 
-def estimates(sample: Sample, root: Root, sums: Sums | None) -> Fit:
+def estimates(sample: Sample, root: Root, sums: Sums | None) -> Estimate:
     """With standard errors when there is a sandwich variance."""
-    fit, moving, n_slopes = root.regression, root.null.moving, sample.n_slopes
+    fit, moving = root.regression, root.null.moving
     values = np.hstack([fit.slopes, fit.effects[:, moving], fit.variance[:, None]])
-    errors = np.full_like(values, np.nan)
+    covariance = np.zeros((len(values), 0, 0))
     if sums is not None:
         # How each estimate answers the scores of the slopes, the variance and the effects.
-        picks = np.eye(n_slopes + 5)
-        effects = root.sensitivity() @ (picks[-4:] - fit.pull.mT @ picks[:n_slopes])
-        slopes = fit.to_slopes @ (picks[:n_slopes] - (fit.explained + fit.pull) @ effects)
-        variance = (picks[n_slopes] - 2 * fit.score[:, None] @ effects) * fit.variance[:, None, None] / sample.n_free
+        picks = np.eye(sums.variance.shape[-1])
+        effects = root.sensitivity() @ (picks[EFFECT_ROWS] - fit.pull.mT @ picks[SLOPE_ROWS])
+        slopes = fit.to_slopes @ (picks[SLOPE_ROWS] - (fit.explained + fit.pull) @ effects)
+        variance = (
+            (picks[VARIANCE_ROW] - 2 * fit.score[:, None] @ effects) * fit.variance[:, None, None] / sample.n_free
+        )
         influence = np.concatenate([slopes, effects[:, moving], variance], axis=1)
-        squares = ((influence @ sums.variance) * influence).sum(axis=-1)
-        errors = np.sqrt(np.where(squares > 0, squares, np.nan))
+        covariance = influence @ sums.variance @ influence.mT
     names = (*sample.names, *(effect for effect, kept in zip(EFFECTS, moving, strict=True) if kept), "variance")
-    values, errors = (sample.shaped(np.where(root.found[:, None], part, np.nan)) for part in (values, errors))
-    return Fit(root.null.estimated, "M-estimation", names, values, errors)
+    values[~root.converged], covariance[~root.converged] = np.nan, np.nan
+    return Estimate(root.null.estimated, "M-estimation", names, sample.shaped(values), sample.shaped(covariance))
 
 
 def _range_projector(variance: Array) -> Array:
@@ -102,7 +105,7 @@ def _outer_product_test(sample: Sample, root: Root, sums: Sums, axes: Array, kep
         return _tested(sample, scores, None)
     # The g_i are exact, but an error in the traces moved the estimates at which they were taken.
     moved = (root.jacobian @ root.sensitivity() @ root.errors.gradient[..., None])[..., 0]
-    return _tested(sample, scores, replace(scores, score=scores.score + moved @ axes[-4:] * kept))
+    return _tested(sample, scores, replace(scores, score=scores.score + moved @ axes[EFFECT_ROWS] * kept))
 
 
 def _tested(sample: Sample, scores: Scores, perturbed: Scores | None) -> tuple[ScoreTest, Array]:

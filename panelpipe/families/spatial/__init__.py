@@ -1,6 +1,1 @@
-"""The model with a spatial lag and a spatial error, which the static, cross-section and network families share.
-
-    y = λ W y + X β + u,    u = ρ M u + ε,    A = I - λW,    B = I - ρM
-
-docs/methods/static.md has the likelihood and its derivatives.
-"""
+"""The tests that the static and cross-section families share."""

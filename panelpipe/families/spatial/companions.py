@@ -3,13 +3,14 @@
 import numpy as np
 from scipy import special
 
-from panelpipe.engine.passes.moments import moments
-from panelpipe.engine.passes.series import ByPeriod, Lag, Series, minus
-from panelpipe.engine.traces.sums import pair_sums, symmetrised
-from panelpipe.families.spatial.ordinary import Ordinary
+from panelpipe.engine.passes.series import Lag, Series, minus
+from panelpipe.engine.traces.sums import symmetrised
 from panelpipe.inference.hypotheses import SPATIAL_ERROR, Hypothesis
-from panelpipe.inference.outcomes import Outcome, Remark
+from panelpipe.inference.outcomes import Outcome
+from panelpipe.inference.remarks import Remark
 from panelpipe.inference.tails import Normal
+from panelpipe.models.projection import PanelProjection
+from panelpipe.models.regression import LeastSquares
 from panelpipe.panel.arrays import Array
 from panelpipe.panel.design import INTERCEPT
 
@@ -17,22 +18,22 @@ HYPOTHESIS = Hypothesis.of(SPATIAL_ERROR)
 _TWO_SIDED = Normal(two_sided=True)
 
 
-def moran(fit: Ordinary) -> Outcome:
+def moran(fit: LeastSquares, projection: PanelProjection) -> Outcome:
     """Cliff and Ord's exact mean and variance for regression residuals under normal errors; in a panel W is I ⊗ W.
 
     With P the residual maker and U = (W + W')/2, both follow from tr(PU) and tr(PUPU).
     """
-    engine, projection, weights = fit.model.engine, fit.projection, fit.sample.matrices[1]
-    series = [_centred(fit, column) for column in fit.regressors] + [fit.residual]
+    engine, weights = fit.model.engine, fit.model.matrix(SPATIAL_ERROR)
+    series = [_centred(fit, column) for column in fit.columns] + fit.residuals([fit.model.outcome])
     lagged = [Lag(symmetrised(weights), recipe) for recipe in series]
-    projected = projection.project(moments(engine, [*series, *lagged]))
+    projected = projection.project([*series, *lagged])
     rows, lagged_rows = projected.rows(series), projected.rows(lagged)
     basis, triangle = np.linalg.qr(rows[..., :-1])
     lagged_basis = np.linalg.solve(triangle.mT, lagged_rows[..., :-1].mT).mT
     inner = basis.mT @ lagged_basis
 
-    sums, df = pair_sums(engine, weights, weights), fit.residual_df
-    trace = projection.copies * sums.trace(projection.period_effects) - np.trace(inner, axis1=-2, axis2=-1)
+    sums, df = fit.model.sums(SPATIAL_ERROR), fit.residual_df
+    trace = projection.copies * projection.trace(weights) - np.trace(inner, axis1=-2, axis2=-1)
     square = projection.copies * projection.symmetric_product(weights, weights) / 2
     square = square - 2 * (lagged_basis**2).sum(axis=(-2, -1)) + (inner**2).sum(axis=(-2, -1))
     ratio = (rows[..., -1] * lagged_rows[..., -1]).sum(axis=-1) / (rows[..., -1] ** 2).sum(axis=-1)
@@ -45,22 +46,23 @@ def moran(fit: Ordinary) -> Outcome:
     return outcome.failing(Remark("With these weights and regressors Moran's I cannot vary.", degenerate))
 
 
-def _centred(fit: Ordinary, column: Series) -> Series:
+def _centred(fit: LeastSquares, column: Series) -> Series:
     """A regressor less the means that the model removes anyway. The lag of a mean would not be removed."""
-    found = fit.moments.of([column])
-    if fit.projection.period_effects:
-        return minus(column, [ByPeriod(found.period_means[..., 0])], np.ones(1))
-    return minus(column, [INTERCEPT], found.mean) if INTERCEPT in fit.regressors and column != INTERCEPT else column
+    assert fit.projected.moments is not None
+    mean = fit.projected.moments.of([column]).mean
+    if INTERCEPT in fit.columns and column != INTERCEPT:
+        return minus(column, [INTERCEPT], mean)
+    return fit.projection.remainder(fit.projected, column, [], mean[..., :0])
 
 
-def pesaran_cd(fit: Ordinary) -> Outcome:
+def pesaran_cd(fit: LeastSquares, projection: PanelProjection) -> Outcome:
     """The sum of the correlations between all pairs of units is (|Σ_i e_i|² - n)/2 for standardised series e_i."""
     engine, n_periods = fit.model.engine, fit.model.panel.n_periods
-    if fit.projection.period_effects:
+    if projection.absorbed.periods:
         reason = "CD is not valid after period effects are removed: that forces the mean correlation below zero."
         return Outcome.impossible(HYPOTHESIS, "cd", "CD", reason)
-    total = engine.graph.total(engine.by_unit([fit.residual], _standardised_sum))
-    summed, n_units = engine.compute(total, label="Correlations between units")[0]
+    blocks = engine.by_unit(fit.residuals([fit.model.outcome]), _standardised_sum)
+    summed, n_units = engine.total(blocks, label="Correlations between units")
     n_pairs = np.maximum(n_units * (n_units - 1) / 2, 1)
     correlation = ((summed**2).sum(axis=-1) - n_units) / 2 / n_pairs
     deviate = np.sqrt(n_periods * n_pairs) * correlation
@@ -84,3 +86,7 @@ def _standardised_sum(series: list[Array]) -> tuple[Array, Array]:
     lengths = np.linalg.norm(centred, axis=-2, keepdims=True)
     varies = lengths > 1e-12 * np.linalg.norm(series[0], axis=-2, keepdims=True)
     return (centred / np.where(varies, lengths, np.inf)).sum(axis=-1), varies.sum(axis=(-2, -1))
+
+
+COMPANIONS = {"moran": moran, "cd": pesaran_cd}
+"""By method. Each tests HYPOTHESIS from the least-squares fit, and every static panel offers them all."""

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from scipy import linalg
 
-from panelpipe.families.model import Model
-from panelpipe.families.network import evaluate
+from panelpipe.families.registry import NETWORK
 from panelpipe.families.selection import Selection
+from panelpipe.models.specification import Specification
 from panelpipe.panel.formula import parse_formula
 from panelpipe.panel.panel import Grouping, Matrix, Panel
 from tests.oracles import network as oracle
@@ -32,9 +32,9 @@ class Sample:
         weights = {role: Matrix.of(m) for role, m in (("lag", self.W), ("error", self.M)) if m is not None}
         panel = Panel.from_arrays({k: v[..., None, :] for k, v in columns.items()}, weights, tile and (1, tile))
         panel = replace(panel, groups=Grouping("g", self.groups) if with_groups else None)
-        model = Model.of(parse_formula(f"y ~ {' + '.join(names) or 1}"), panel)
+        model = Specification.of(parse_formula(f"y ~ {' + '.join(names) or 1}"), panel)
         selection = Selection(hypotheses, methods, conditional)
-        return evaluate(model, selection, **{"contextual": names[: self.n_contextual]} | settings)
+        return NETWORK.evaluate(model, selection, **{"contextual": names[: self.n_contextual]} | settings)
 
     @property
     def dense(self):

@@ -7,6 +7,7 @@ from scipy import sparse
 from panelpipe.engine.groups.projector import side_by_side
 from panelpipe.engine.groups.sums import Groups, components
 from panelpipe.engine.passes.tiles import Engine
+from panelpipe.engine.traces.powers import power_products
 from panelpipe.panel.design import INTERCEPT
 from panelpipe.panel.panel import Matrix, Panel
 

@@ -36,7 +36,7 @@ def test_a_replication_does_not_depend_on_its_batch(sizes):
     batch, alone = sample.evaluate(), replace(sample, y=sample.y[1]).evaluate()
     assert statistics(batch)[:, 1] == pytest.approx(statistics(alone), rel=1e-7)
     for together, apart in zip(batch.fits, alone.fits, strict=True):
-        assert together.estimates[1] == pytest.approx(apart.estimates, rel=1e-7)
+        assert together.values[1] == pytest.approx(apart.values, rel=1e-7)
 
 
 @pytest.mark.parametrize("sample", [regular(two_matrices=True), irregular()], ids=["regular", "irregular"])

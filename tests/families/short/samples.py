@@ -6,10 +6,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from panelpipe.families.model import Model
+from panelpipe.families.registry import SHORT
 from panelpipe.families.selection import Selection
-from panelpipe.families.short import evaluate
 from panelpipe.inference.hypotheses import Hypothesis
+from panelpipe.models.specification import Specification
 from panelpipe.panel.formula import parse_formula
 from panelpipe.panel.panel import Matrix, Panel
 
@@ -71,12 +71,12 @@ class Data:
         columns = {f"x{k + 1}": self.X[:, order, k] for k in range(self.X.shape[-1])}
         panel = Panel.from_arrays({"y": self.y[..., order], **columns}, roles, tile)
         panel = replace(panel, read_unit_ids=lambda: order.astype(str))
-        return Model.of(parse_formula(f"y ~ {' + '.join(columns) or 1}"), panel)
+        return Specification.of(parse_formula(f"y ~ {' + '.join(columns) or 1}"), panel)
 
 
 def run(model, tested=(), estimated=(), methods=(), adjusted_for=(), **settings):
     hypotheses = (Hypothesis.of(tested, estimated, adjusted_for),) if tested else ()
-    return evaluate(model, Selection(hypotheses, tuple(methods)), **settings)
+    return SHORT.evaluate(model, Selection(hypotheses, tuple(methods)), **settings)
 
 
 def others(*tested):

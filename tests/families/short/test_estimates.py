@@ -12,7 +12,7 @@ import panelpipe as pp
 from panelpipe.engine.traces import inverses
 from panelpipe.example import WEIGHTS
 from panelpipe.families.short import stability
-from panelpipe.families.short.tests import EXPLOSIVE, NO_ROOT, ONE_VARIANCE, RIVALLED
+from panelpipe.families.short.family import EXPLOSIVE, NO_ROOT, ONE_VARIANCE, RIVALLED
 from tests.families.short.samples import EFFECTS, Data, directed, others, remarks, rook, run, statistics
 from tests.oracles import short as oracle
 
@@ -29,7 +29,7 @@ def test_the_root_is_near_the_truth_and_its_errors_are_right(time_lag):
     model = Data.simulate(GRID, 3, truth, count=200).model()
     (fit,) = run(model, ["spacetime_lag"], others("spacetime_lag"), ["sandwich"]).fits
     assert fit.names[2:-1] == ("x1", "x2", "time_lag", "spatial_lag", "spatial_error")
-    gaps = fit.estimates[:, 2:-1] - [1, -1, time_lag, 0.1, 0.3]
+    gaps = fit.values[:, 2:-1] - [1, -1, time_lag, 0.1, 0.3]
     assert np.abs(gaps[:, 2]).max() < 0.15
     assert_allclose(gaps.mean(axis=0), 0, atol=0.03)
     assert_allclose(fit.standard_errors[:, 2:-1].mean(axis=0), gaps.std(axis=0), rtol=0.15)
@@ -96,7 +96,7 @@ def test_a_missing_root_withholds_its_replication_only():
     evaluation = run(data.model(), ["spatial_lag"], ["time_lag"])
     missing = mask(evaluation.fits[0], NO_ROOT)
     assert 0 < missing.sum() < 8
-    assert np.isnan(evaluation.fits[0].estimates[missing]).all()
+    assert np.isnan(evaluation.fits[0].values[missing]).all()
     for outcome in evaluation.outcomes:
         assert (np.isnan(outcome.statistic) == missing).all()
         assert (mask(outcome, NO_ROOT) == missing).all()

@@ -9,8 +9,9 @@ import xarray as xr
 import panelpipe as pp
 from panelpipe.engine.traces.inverses import Inverses
 from panelpipe.errors import InputError
+from panelpipe.families.registry import SHORT
 from panelpipe.families.selection import Selection
-from panelpipe.families.short import evaluate, tests
+from panelpipe.families.short import family
 from tests.families.short.samples import Data, others, remarks, rook, run, statistics
 
 DATA = Data.simulate(rook(6, 6), 3)
@@ -45,7 +46,7 @@ def test_options_that_conflict():
     with pytest.raises(InputError, match="only one of them"):
         run(model, ["time_lag"], restrictions=equal)
     with pytest.raises(InputError, match="conditional=False"):
-        evaluate(model, Selection(conditional=False), restrictions=equal)
+        SHORT.evaluate(model, Selection(conditional=False), restrictions=equal)
     with pytest.raises(InputError, match=r"no such test by sandwich\. Use aqs"):
         run(model, methods=["sandwich"], restrictions=[{"x1": 1, "x2": 1}])
     with pytest.raises(InputError, match=r"no such test by aqs\. Use sandwich"):
@@ -65,7 +66,7 @@ def test_a_linear_hypothesis_is_spelled_out():
 
 
 def test_past_the_limit_the_printed_tests_point_to_the_sandwich(monkeypatch):
-    monkeypatch.setattr(tests, "TRIANGLE_UNITS", 35)
+    monkeypatch.setattr(family, "TRIANGLE_UNITS", 35)
     for outcome in run(DATA.model()).outcomes:
         withheld = outcome.method != "sandwich" and bool(set(outcome.hypothesis.estimated) - {"time_lag"})
         assert np.isnan(outcome.statistic) == withheld
@@ -77,7 +78,7 @@ def test_without_a_spatial_estimate_no_task_loads_a_whole_matrix(monkeypatch):
         monkeypatch.delattr(Inverses, name)
     model = DATA.model(tile=(4, 10))
     assert np.isfinite(statistics(run(model, others("time_lag"), ["time_lag"]))).all()
-    assert "structure" not in model.matrix("lag")._derived
+    assert "structure" not in model.panel.matrix("lag")._derived
 
 
 def test_too_few_units_for_an_outer_product():

@@ -9,7 +9,8 @@ from numpy.testing import assert_allclose
 
 import panelpipe as pp
 from panelpipe.engine.traces import eigenvectors, operators, probes
-from panelpipe.families.short import by_modes, by_solves, probed, variances
+from panelpipe.families.short import probed, variances
+from panelpipe.families.short.pairs import by_eigenvectors, by_solves
 from tests.families.short.samples import Data, directed, others, rook, run, statistics
 
 THREE = tuple(directed(40, seed) for seed in range(3))
@@ -32,7 +33,7 @@ def test_tiles_and_the_order_of_units(weights, monkeypatch):
 
 @BOTH_KINDS
 def test_a_replication_does_not_depend_on_its_batch(weights, monkeypatch):
-    monkeypatch.setattr(by_modes, "BATCH_VALUES", 1000)
+    monkeypatch.setattr(by_eigenvectors, "BATCH_VALUES", 1000)
     data = Data.simulate(weights, 3, count=4)
     together = of_both_nulls(replace(data, y=data.y.reshape(2, 2, 4, 40)).model())
     assert_allclose(together[:, 1, 0], of_both_nulls(replace(data, y=data.y[2]).model()), rtol=1e-8)
@@ -42,8 +43,8 @@ def test_sparse_solves_in_blocks_agree_with_eigenvectors(monkeypatch):
     data = Data.simulate(rook(5, 8), 4)
     expected = statistics(run(data.model(), *NULLS[1]))
     for module, name, value in [
-        (by_modes, "MOST_UNITS", 0),
-        (eigenvectors, "Modes", None),
+        (by_eigenvectors, "MOST_UNITS", 0),
+        (eigenvectors, "Eigenbasis", None),
         (operators, "DENSE_UNITS", 0),
         (probes, "DENSE_UNITS", 0),
         (probed, "HELD_VALUES", 1),

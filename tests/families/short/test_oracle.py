@@ -91,7 +91,7 @@ def test_unrestricted_estimates():
     fit, expected = run(data.model(), methods=["sandwich"]).fits[-1], oracle.fit(*data.dense)
     assert fit.names == ("period 2", "period 3", "x1", "x2", *EFFECTS, "variance")
     values = [*expected.slopes[[2, 3, 0, 1]], *expected.effects.values(), expected.variance]
-    assert_allclose(fit.estimates, values, atol=1e-8)
+    assert_allclose(fit.values, values, atol=1e-8)
 
 
 def test_standard_errors_are_the_sandwich_of_the_whole_system():

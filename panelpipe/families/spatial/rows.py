@@ -1,0 +1,111 @@
+"""Runs the chosen tests on a static panel or a cross-section."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+
+from panelpipe.engine.traces.inverses import Inverses
+from panelpipe.errors import InputError
+from panelpipe.families.spatial import companions
+from panelpipe.families.spatial.sandwich import sandwich_scores
+from panelpipe.inference.hypotheses import SPATIAL_ERROR, SPATIAL_LAG, Hypothesis
+from panelpipe.inference.least_squares import independent
+from panelpipe.inference.outcomes import Evaluation, Outcome
+from panelpipe.inference.tails import Normal
+from panelpipe.models.likelihood.columns import first_pass_series
+from panelpipe.models.likelihood.fit import LikelihoodFit, Null
+from panelpipe.models.likelihood.gaussian import SPATIAL
+from panelpipe.models.precision import refined
+from panelpipe.models.projection import PanelProjection
+from panelpipe.models.regression import LeastSquares
+from panelpipe.models.sandwich import sandwich_caveats
+from panelpipe.models.specification import Specification
+
+STANDARD = (
+    Hypothesis.of(SPATIAL),
+    *(
+        hypothesis
+        for own, other in ((SPATIAL_ERROR, SPATIAL_LAG), (SPATIAL_LAG, SPATIAL_ERROR))
+        for hypothesis in (Hypothesis.of(own), Hypothesis.of(own, adjusted_for=other), Hypothesis.of(own, other))
+    ),
+)
+"""Joint, and for each effect plain, adjusted and conditional."""
+LIKELIHOOD_METHODS = ("lm", "qml", "honda")
+UNEVEN_ROWS = (
+    "With period effects the likelihood needs every row of the weights to sum to one, and {count:,} do not (islands, "
+    "or weights that are not row-standardised). Use the sandwich tests, or unit effects with period dummies."
+)
+
+
+def needs_only_least_squares(hypothesis: Hypothesis) -> bool:
+    return not hypothesis.estimated and set(hypothesis.effects) <= set(SPATIAL)
+
+
+def run(
+    model: Specification,
+    rows: Sequence[tuple[Hypothesis, str]],
+    label: Callable[[Hypothesis, str], str],
+    *,
+    also_fit: Iterable[tuple[str, ...]],
+    held: Mapping[str, float],
+    traces: str,
+) -> Evaluation:
+    """`also_fit` lists models to report though no test needs them."""
+    projection = PanelProjection(model.engine, model.absorbed)
+    for matrix in model.spatial_matrices:
+        model.require_informative_weights(matrix, demeaned=True)
+    by_likelihood = [row for row in rows if row[1] in LIKELIHOOD_METHODS]
+    uneven = model.absorbed.periods and max(model.sums(effect).uneven_rows for effect in SPATIAL)
+    nulls = [] if uneven else list(dict.fromkeys([*(h.estimated for h, _ in by_likelihood), *also_fit]))
+    away_from_zero = any(effect in SPATIAL for effects in (held, *nulls) for effect in effects)
+    series = first_pass_series(model, list(model.regressors.values()), away_from_zero)
+    fit = LeastSquares.read(model, projection, series, [SPATIAL_LAG])
+    _refuse_repeated_periods(fit)
+    with_qml = {hypothesis.estimated for hypothesis, method in rows if method == "qml"}
+
+    def by_maximum_likelihood(inverses: Inverses) -> Evaluation:
+        models = {e: LikelihoodFit.fit(fit, inverses, Null(fit.regressors, e, held), e in with_qml) for e in nulls}
+        outcomes = [
+            Outcome.impossible(hypothesis, method, label(hypothesis, method), UNEVEN_ROWS.format(count=uneven))
+            if uneven
+            else _from_likelihood(models[hypothesis.estimated], hypothesis, method, label(hypothesis, method))
+            for hypothesis, method in by_likelihood
+        ]
+        if not uneven:
+            outcomes = [models[o.hypothesis.estimated].compared(o, fit, inverses) for o in outcomes]
+        return Evaluation(
+            outcomes, [models[effects].estimates() for effects in sorted(nulls, key=lambda e: (len(e), e))]
+        )
+
+    evaluation = refined(model, traces, by_maximum_likelihood)
+    done = dict(zip(by_likelihood, evaluation.outcomes, strict=True))
+    sandwich = cache(lambda: sandwich_scores(fit, projection))
+    for hypothesis, method in rows:
+        if method == "sandwich":
+            outcome = Outcome.testing(sandwich(), hypothesis, method, method, projection.size)
+            done[hypothesis, method] = outcome.warning(*sandwich_caveats(model.panel.n_units))
+        elif method in companions.COMPANIONS:
+            done[hypothesis, method] = companions.COMPANIONS[method](fit, projection)
+    return replace(evaluation, outcomes=[done[row] for row in rows], notes=fit.notes)
+
+
+def _refuse_repeated_periods(fit: LeastSquares) -> None:
+    columns, strata = [*fit.columns, fit.model.outcome], fit.projection.strata
+    if len(strata) > 1 and strata[-1].size > len(columns):
+        within = fit.projected.rows(columns)[..., fit.projected.stratum_of_row == 1, :]
+        if len(fit.columns) not in independent(within, fit.projected.uncentred_norms(columns)):
+            raise InputError(
+                "The outcome does not vary over time, or only as the regressors do, so the periods repeat one "
+                "cross-section. Keep one period and use the cross-section tests."
+            )
+
+
+def _from_likelihood(null: LikelihoodFit, hypothesis: Hypothesis, method: str, label: str) -> Outcome:
+    if method != "honda":
+        return null.outcome(hypothesis, method, label)
+    # Honda's statistic is the signed root of the Breusch-Pagan test.
+    outcome = null.outcome(hypothesis, "lm", label)
+    deviate = np.asarray(outcome.signed_root)
+    return replace(outcome, method=method, statistic=deviate, df=np.array(0), distribution=Normal(two_sided=False))

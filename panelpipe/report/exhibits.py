@@ -1,0 +1,133 @@
+"""The small summaries of data, weights and residuals that a report shows. Their size does not grow with the units."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from panelpipe.engine.passes.moments import moments
+from panelpipe.engine.passes.series import Lag
+from panelpipe.inference.hypotheses import SPATIAL_LAG
+from panelpipe.models.innovations import Innovations, innovations
+from panelpipe.models.specification import Specification
+from panelpipe.panel.arrays import Array, SparseRows
+from panelpipe.panel.design import Column
+from panelpipe.panel.panel import Matrix
+
+MOST_POINTS = 1_500
+"""A scatter of more observations is binned."""
+BINS = 48
+REACH = 4.0
+"""The bins span this many standard deviations on each side of zero."""
+
+
+def exhibits_of(
+    model: Specification, effects: Mapping[str, float] | None = None, contextual: tuple[Column, ...] = ()
+) -> dict[str, Any]:
+    """Plain data for a report. `effects` and `contextual` describe a fitted model, to compare with least squares."""
+    residuals = innovations(model, {})
+    products = _products(model, residuals)
+    periods, n_units = model.panel.periods[model.absorbed.first_period :], model.panel.n_units
+    sums = model.sums(SPATIAL_LAG)
+    scale = n_units / sums.first_total if sums.first_total else np.nan
+
+    def morans(sums: Array) -> list[float | None]:
+        with np.errstate(all="ignore"):
+            return [float(value) if np.isfinite(value) else None for value in scale * sums[1] / sums[0]]
+
+    fitted = innovations(model, effects or {}, contextual) if effects or contextual else None
+    return {
+        "variables": _variables(model),
+        "weights": {role: _links(model, matrix) for role, matrix in model.panel.weights.items()},
+        "removed": model.absorbed.in_words,
+        "scatter": _scatter(model, residuals, products.sum(axis=-1)),
+        "by_period": {
+            "periods": list(periods),
+            "least_squares": morans(products),
+            "fitted": None if fitted is None else morans(_products(model, fitted)),
+            "deviation": float(np.nan_to_num(abs(scale) * np.sqrt(sums.symmetric_product(False)) / n_units)),
+        },
+    }
+
+
+def _variables(model: Specification) -> list[dict[str, Any]]:
+    columns = list(dict.fromkeys([model.outcome, *model.design.regressors]))
+    summary = moments(model.engine, columns)
+    between = (summary.between_units**2).sum(axis=0)
+    total = between + (summary.interaction**2).sum(axis=0) + (summary.between_periods**2).sum(axis=0)
+    deviations = np.sqrt(total / max(summary.n_units * summary.n_periods - 1, 1))
+    return [
+        {
+            "name": column.name,
+            "mean": float(summary.mean[place]),
+            "deviation": float(deviations[place]),
+            "share_between_units": float(between[place] / total[place]) if total[place] else None,
+        }
+        for place, column in enumerate(columns)
+    ]
+
+
+def _links(model: Specification, matrix: Matrix) -> dict[str, Any]:
+    engine = model.engine
+    parts = [
+        engine.graph.task(_link_counts, matrix.rows.cut(units), matrix.transposed_rows.cut(units))
+        for units in engine.unit_blocks
+    ]
+    links, islands, one_way, fewest, most = np.transpose(engine.compute(*parts, label="Counting links"))
+    return {
+        "links": int(links.sum()),
+        "islands": int(islands.sum()),
+        "one_way_links": int(one_way.sum()),
+        "fewest_neighbours": int(fewest.min()),
+        "most_neighbours": int(most.max()),
+    }
+
+
+def _link_counts(rows: SparseRows, transposed_rows: SparseRows) -> tuple[int, ...]:
+    block = rows.read()
+    counts = np.diff(block.indptr)
+    returned = block.astype(bool).multiply(transposed_rows.read().astype(bool)).nnz
+    return block.nnz, (counts == 0).sum(), block.nnz - returned, counts.min(), counts.max()
+
+
+def _with_lag(model: Specification, residuals: Innovations, kernel: Any) -> list[Any]:
+    series = [residuals.series, Lag(model.matrix(SPATIAL_LAG), residuals.series)]
+    return residuals.projection.by_unit(series, kernel)
+
+
+def _products(model: Specification, residuals: Innovations) -> Array:
+    """(3, period): e'e, e'We and e'W'We."""
+    return np.asarray(model.engine.total(_with_lag(model, residuals, _period_products), label="Dependence by period"))
+
+
+def _period_products(series: list[Array]) -> Array:
+    own, lagged = series
+    return np.array([np.einsum("ti,ti->t", *pair) for pair in ((own, own), (own, lagged), (lagged, lagged))])
+
+
+def _scatter(model: Specification, residuals: Innovations, products: Array) -> dict[str, Any]:
+    """Residuals and their lags, both in units of the residuals' root mean square."""
+    engine, unit = model.engine, np.sqrt(residuals.mean_square)
+    n_cells = model.panel.n_units * (model.panel.n_periods - model.absorbed.first_period)
+    about = {"observations": n_cells, "slope": float(products[1] / products[0])}
+    if n_cells <= MOST_POINTS:
+        blocks = engine.compute(*_with_lag(model, residuals, _points), label="Moran scatter")
+        return about | {"points": (np.concatenate(blocks) / unit).round(3).tolist()}
+    limits = REACH * np.array([1.0, np.sqrt(products[2] / products[0]) or 1.0])
+    counts = engine.total(_with_lag(model, residuals, partial(_bin_counts, limits * unit)), label="Moran scatter")
+    return about | {"limits": limits.tolist(), "counts": counts.tolist(), "outside": n_cells - int(counts.sum())}
+
+
+def _points(series: list[Array]) -> Array:
+    return np.stack([values.ravel() for values in series], axis=-1)
+
+
+def _bin_counts(limits: Array, series: list[Array]) -> Array:
+    """(residual's bin, lag's bin)"""
+    across, up = (
+        np.floor((values.ravel() / limit + 1) * (BINS / 2)).astype(np.int64)
+        for values, limit in zip(series, limits, strict=True)
+    )
+    inside = (np.minimum(across, up) >= 0) & (np.maximum(across, up) < BINS)
+    return np.bincount((across * BINS + up)[inside], minlength=BINS**2).reshape(BINS, BINS)
