@@ -111,7 +111,7 @@ def _transposed(word: Word) -> Word:
 
 
 def _downward(rows: sparse.csr_array, start: int, degrees: Array) -> sparse.csr_array:
-    """The entries that lead to no higher unit. A walk that meets its highest unit twice is downward from both visits, so
+    """The entries that lead to no higher unit. A walk that meets its highest unit twice is found from both visits, so
     each of its two paths back to that unit counts √½."""
     own = np.repeat(np.arange(start, start + rows.shape[0], dtype=rows.indices.dtype), np.diff(rows.indptr))
     rise = degrees[rows.indices] - degrees[own]
