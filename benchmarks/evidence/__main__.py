@@ -11,7 +11,7 @@ from benchmarks.evidence.studies import CHECKS, PAPERS, ROOT, experiment, many_u
 from panelpipe import __version__
 from panelpipe.runtime.cluster import cluster
 from panelpipe.runtime.execution import showing_progress
-from panelpipe.runtime.publish import write_text
+from panelpipe.runtime.storage import write_text
 from panelpipe.simulation.rates import Tally
 from panelpipe.simulation.run_folder import RunFolder
 

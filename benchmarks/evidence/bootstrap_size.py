@@ -11,7 +11,7 @@ from panelpipe.api import results_on
 from panelpipe.panel.arrays import MemoryGrid
 from panelpipe.panel.formula import parse_formula
 from panelpipe.panel.panel import Variable
-from panelpipe.runtime.publish import write_text
+from panelpipe.runtime.storage import write_text
 from panelpipe.simulation.experiment import Design, read_experiment
 from panelpipe.simulation.sampling import World, draw, model_of
 

@@ -44,7 +44,7 @@ def emit(text: str, output: str | None) -> None:
             text = text.replace("─", "-")
         click.echo(text.encode(encoding, "backslashreplace").decode(encoding), nl=False)
     else:
-        from panelpipe.runtime.publish import write_text
+        from panelpipe.runtime.storage import write_text
 
         write_text(output, text)
 

@@ -60,9 +60,7 @@ def _describe(problem: Mapping[str, Any]) -> str:
         return f"The key {place!r} is missing."
     if problem["type"] == "value_error":
         return f"In {place}: {problem['ctx']['error']}" if place else str(problem["ctx"]["error"])
-    found = "" if isinstance(problem["input"], Mapping) else f", not {problem['input']!r}"
-    return (
-        f"{problem['msg'].replace('Input', place or 'It', 1)}{found}."
-        if problem["msg"].startswith("Input")
-        else (f"In {place}: {problem['msg']}.")
-    )
+    if not problem["msg"].startswith("Input"):
+        return f"In {place}: {problem['msg']}."
+    given = "" if isinstance(problem["input"], Mapping) else f", not {problem['input']!r}"
+    return f"{problem['msg'].replace('Input', place or 'It', 1)}{given}."

@@ -14,19 +14,18 @@ import logging
 import os
 import re
 import shutil
-from collections.abc import Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager, suppress
+from collections.abc import Mapping
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, Timeout
-
 from panelpipe.errors import InputError
 from panelpipe.pipeline import history
-from panelpipe.pipeline.hashes import digest
 from panelpipe.pipeline.settings import PRIVATE
-from panelpipe.runtime.storage import reporting
+from panelpipe.runtime import storage
+from panelpipe.runtime.hashing import json_hash
 
 VERSION = 1
 """Of the manifest."""
@@ -35,25 +34,8 @@ MANIFEST, HISTORY = "manifest.json", "history.json"
 _log = logging.getLogger("panelpipe")
 
 
-@contextmanager
-def turn(path: Path, what: str) -> Iterator[None]:
-    """Wait until no other run holds the lock. The system frees it when its process ends, however that happens."""
-    lock = FileLock(path)
-    with reporting("write", what):
-        path.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            lock.acquire(blocking=False)
-        except Timeout:
-            _log.warning("Another run is using %s; waiting for it to finish.", what)
-            lock.acquire()
-    try:
-        yield
-    finally:
-        lock.release()
-
-
 @dataclass(frozen=True)
-class Published:
+class PublishedRun:
     folder: Path
     manifest: dict[str, Any]
     history: dict[str, Any]
@@ -65,6 +47,15 @@ class Published:
         except OSError:
             return None
         return content if hashlib.sha256(content).hexdigest() == self.manifest["files"].get(name) else None
+
+    @cached_property
+    def _results(self) -> dict[str, dict[str, Any]]:
+        return {entry["key"]: entry for entry in self.manifest["results"]}
+
+    def result(self, key: str) -> dict[str, Any] | None:
+        """The manifest's entry for a result that can be reused."""
+        entry = self._results.get(key)
+        return entry if entry and self.read(f"{entry['files']}.json") else None
 
     def is_intact(self) -> bool:
         return all(self.read(name) is not None for name in self.manifest["files"])
@@ -85,26 +76,23 @@ class OutputFolder:
                 "Move it, or choose another output folder."
             )
 
-    def last(self) -> Published | None:
+    def last(self) -> PublishedRun | None:
         """The newest run whose manifest and history are sound."""
-        for number in sorted(self._numbers(), reverse=True):
-            if (found := _open(self.runs / f"{number:06}")) is not None:
-                return found
+        for number in sorted(self.numbers(), reverse=True):
+            if (run := _open(self.runs / f"{number:06}")) is not None:
+                return run
             _log.warning("Passing over %s, which is not a sound run.", self.runs / f"{number:06}")
         return None
 
-    def draft(self) -> "Draft":
-        return Draft(self, max(self._numbers(), default=0) + 1)
-
     def settle(self, run: Path) -> None:
         """Point the link at a published run, and clear away what a run leaves behind. Can be repeated after a kill."""
-        target, link = os.path.join("runs", run.name), self.private / "link"
+        target, drafts = os.path.join("runs", run.name), self.private / "draft"
         if self._linked() != target:
             self.check()
             try:
-                link.unlink(missing_ok=True)
-                link.symlink_to(target, target_is_directory=True)
-                os.replace(link, self.latest)
+                drafts.mkdir(exist_ok=True)
+                with storage.drafting(self.latest, drafts) as link:
+                    Path(link).symlink_to(target, target_is_directory=True)
             except OSError as error:
                 _log.warning("Cannot make the link %s: %s.", self.latest, error.strerror)
         for name in ("draft", "computed"):
@@ -117,47 +105,46 @@ class OutputFolder:
     def _linked(self) -> str:
         return os.readlink(self.latest) if self.latest.is_symlink() else ""
 
-    def _numbers(self) -> list[int]:
-        with reporting("read", str(self.runs)):
+    def numbers(self) -> list[int]:
+        with storage.reporting("read", str(self.runs)):
             names = os.listdir(self.runs) if self.runs.is_dir() else []
         return [int(name) for name in names if re.fullmatch(r"[0-9]{6}|[1-9][0-9]{6}", name)]
 
 
-def _open(folder: Path) -> Published | None:
+def _open(folder: Path) -> PublishedRun | None:
     try:
         manifest, past = (json.loads((folder / name).read_bytes()) for name in (MANIFEST, HISTORY))
         versions = {MANIFEST: (manifest["version"], VERSION), HISTORY: (past["version"], history.VERSION)}
     except (OSError, ValueError, KeyError, TypeError):
         return None
-    for name, (found, known) in versions.items():
-        if found != known:
+    for name, (written, known) in versions.items():
+        if written != known:
             raise InputError(
-                f"{folder / name} has format version {found}, and this panelpipe reads version {known}. "
+                f"{folder / name} has format version {written}, and this panelpipe reads version {known}. "
                 "Upgrade panelpipe, or choose another output folder."
             )
-    checksum, run = manifest.pop("checksum", None), Published(folder, manifest, past)
-    return run if checksum == digest(manifest) and run.read(HISTORY) is not None else None
+    checksum, run = manifest.pop("checksum", None), PublishedRun(folder, manifest, past)
+    return run if checksum == json_hash(manifest) and run.read(HISTORY) is not None else None
 
 
-class Draft:
+class DraftRun:
     """A run that is being written. Its results outlive a kill, for the next run to take up."""
 
-    def __init__(self, output: OutputFolder, number: int) -> None:
-        self.number, self._output = number, output
+    def __init__(self, output: OutputFolder) -> None:
+        self.number, self._output = max(output.numbers(), default=0) + 1, output
         self._folder, self._computed = output.private / "draft", output.private / "computed"
         self._files: dict[str, str] = {}
         with self._writing():
-            if self._folder.exists():
-                shutil.rmtree(self._folder)
+            storage.remove(str(self._folder))
             self._folder.mkdir()
             self._computed.mkdir(exist_ok=True)
 
     def remember(self, key: str, result: Mapping[str, Any]) -> None:
         with self._writing():
-            (self._computed / key).write_text(json.dumps(result))
+            storage.write(str(self._computed), key, [json.dumps(result).encode()], drafts=".")
 
     def recall(self, key: str) -> dict[str, Any] | None:
-        with suppress(OSError, ValueError):  # a file that a kill cut short is not JSON
+        with suppress(OSError, ValueError):  # a file that was cut short is not JSON
             return dict(json.loads((self._computed / key).read_bytes()))
         return None
 
@@ -178,15 +165,15 @@ class Draft:
         self.write(HISTORY, _as_json(past))
         self.write("history.txt", history.as_text(past).encode())
         manifest = {"version": VERSION, **manifest, "files": dict(self._files)}
-        self.write(MANIFEST, _as_json({**manifest, "checksum": digest(manifest)}))
+        self.write(MANIFEST, _as_json({**manifest, "checksum": json_hash(manifest)}))
         with self._writing():
             self._output.runs.mkdir(exist_ok=True)
-            run = self._folder.rename(self._output.runs / f"{self.number:06}")
+            storage.publish(self._folder, run := self._output.runs / f"{self.number:06}")
         self._output.settle(run)
         return run
 
     def _writing(self) -> AbstractContextManager[None]:
-        return reporting("write", str(self._output.path))
+        return storage.reporting("write", str(self._output.path))
 
 
 def _as_json(document: Mapping[str, Any]) -> bytes:

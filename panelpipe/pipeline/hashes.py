@@ -1,31 +1,22 @@
 """SHA-256 of inputs and settings. Contents decide what has changed; times of modification never do."""
 
 import hashlib
-import json
 import os
 import re
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from functools import partial
 
 from panelpipe.io.store.manifest import is_store
 from panelpipe.io.store.reader import Store
 from panelpipe.runtime import files, storage
+from panelpipe.runtime.execution import on_threads
+from panelpipe.runtime.hashing import json_hash
 
 _SIDECARS = (".dbf", ".shx", ".prj", ".cpg")
-_BLOCK_BYTES = 2**22
-
-
-def digest(value: Any) -> str:
-    """Of anything that JSON can hold."""
-    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
 
 
 def file_hash(url: str) -> str:
-    found = hashlib.sha256()
     with files.reading(url), files.open_file(url) as file:
-        while block := file.read(_BLOCK_BYTES):
-            found.update(block)
-    return found.hexdigest()
+        return hashlib.file_digest(file, "sha256").hexdigest()  # type: ignore[call-overload]
 
 
 def input_hashes(url: str) -> dict[str, str]:
@@ -34,12 +25,12 @@ def input_hashes(url: str) -> dict[str, str]:
     A store has one hash, of its manifest, which holds a checksum of every chunk.
     """
     if is_store(url):
-        return {os.path.basename(url): digest(Store.open(url).manifest)}
-    urls = input_files(url)
+        return {os.path.basename(url): json_hash(Store.open(url).manifest)}
     parent = os.path.dirname(re.split(r"[*?\[]", url)[0])
-    names = [found.removeprefix(parent).lstrip("/") for found in urls]
-    with ThreadPoolExecutor(4) as pool:
-        return dict(zip(names, pool.map(file_hash, urls), strict=True))
+    calls = {file.removeprefix(parent).lstrip("/"): partial(file_hash, file) for file in input_files(url)}
+    hashes = dict.fromkeys(calls, "")
+    on_threads(calls, hashes.__setitem__)  # not on a cluster, whose workers need not see every input
+    return hashes
 
 
 def input_files(url: str) -> list[str]:
@@ -48,6 +39,6 @@ def input_files(url: str) -> list[str]:
         if any(storage.exists(f"{url}/{key}") for key in ("zarr.json", ".zgroup")):
             return [f"{url}/{key}" for key in sorted(storage.all_keys(url))]
         urls = files.expand(url)
-        shapes = [found[:-4] for found in urls if found.lower().endswith(".shp")]
+        shapes = [file[:-4] for file in urls if file.lower().endswith(".shp")]
         beside = [stem + case(ending) for stem in shapes for ending in _SIDECARS for case in (str.lower, str.upper)]
         return list(dict.fromkeys([*urls, *filter(storage.exists, beside)]))

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from panelpipe.inference.display import model_in_words, test_in_words
-from panelpipe.pipeline.jobs import WHOLE
+from panelpipe.pipeline.analyses import WHOLE
 
 VERSION = 1
 VERDICT = "verdict"

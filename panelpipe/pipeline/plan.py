@@ -9,12 +9,11 @@ from typing import Any, Self
 from panelpipe import __version__
 from panelpipe.errors import InputError
 from panelpipe.io.store.manifest import is_store
-from panelpipe.pipeline.folder import Published
+from panelpipe.pipeline.analyses import Analysis, analyses_of
+from panelpipe.pipeline.folder import PublishedRun
 from panelpipe.pipeline.hashes import input_hashes
-from panelpipe.pipeline.jobs import Job, jobs_of
-from panelpipe.pipeline.results import Reusable
 from panelpipe.pipeline.settings import Pipeline
-from panelpipe.pipeline.stores import Feed, Hashes, check_apart, sources
+from panelpipe.pipeline.stores import Feed, Hashes, check_apart
 
 
 @contextmanager
@@ -29,28 +28,28 @@ def blaming(place: str) -> Iterator[None]:
 
 
 def check_sources(pipeline: Pipeline) -> None:
-    for key, url in sources(pipeline).items():
+    for key, url in pipeline.sources.items():
         with blaming(key):
             check_apart(pipeline, url)
 
 
 def hash_sources(pipeline: Pipeline) -> Hashes:
     by_url: dict[str, dict[str, str]] = {}
-    for key, url in sources(pipeline).items():
+    for key, url in pipeline.sources.items():
         with blaming(key):
             by_url[url] = by_url.get(url) or input_hashes(url)
-    return {key: by_url[url] for key, url in sources(pipeline).items()}
+    return {key: by_url[url] for key, url in pipeline.sources.items()}
 
 
 @dataclass(frozen=True)
-class Plan:
+class RunPlan:
     pipeline: Pipeline
-    last: Published | None
+    last: PublishedRun | None
     hashes: Hashes
     feeds: Mapping[str, Feed]
 
     @classmethod
-    def of(cls, pipeline: Pipeline, last: Published | None) -> Self:
+    def of(cls, pipeline: Pipeline, last: PublishedRun | None) -> Self:
         hashes = hash_sources(pipeline)
         return cls(pipeline, last, hashes, {name: Feed.of(pipeline, name, hashes) for name in pipeline.weights_in_use})
 
@@ -73,7 +72,7 @@ class Plan:
         if self.last is None:
             return ["first run"]
         old, reasons = self.last.manifest, []
-        if changed := [key for key, found in self.hashes.items() if old["inputs"].get(key, found) != found]:
+        if changed := [key for key, now in self.hashes.items() if old["inputs"].get(key, now) != now]:
             reasons.append(f"inputs changed ({', '.join(changed)})")
         if changed := [key for key, table in self.settings.items() if old["settings"].get(key) != table]:
             reasons.append(f"settings changed ({', '.join(changed)})")
@@ -98,33 +97,27 @@ class Plan:
         settings = self.pipeline.settings
         return [(name, weights) for name, model in settings.models.items() for weights in settings.weights_of(model)]
 
-    def jobs(self, model: str, weights: str) -> list[Job]:
+    def analyses(self, model: str, weights: str) -> list[Analysis]:
         """The store must be up to date."""
         settings = self.pipeline.settings
         with blaming(f"models.{model}"):
             exhibits = "html" in settings.output.formats
-            return list(jobs_of(model, settings.models[model], weights, self.feeds[weights], exhibits))
+            return list(analyses_of(model, settings.models[model], weights, self.feeds[weights], exhibits))
 
     def lines(self) -> list[str]:
         """The plan in words."""
-        lines = [
-            f"Read {key}: {url} (files: {len(self.hashes[key]):,})." for key, url in sources(self.pipeline).items()
-        ]
+        lines = [f"Read {key}: {url} (files: {len(self.hashes[key]):,})." for key, url in self.pipeline.sources.items()]
         ready = {name: feed.in_place or feed.is_current(self.recorded(name)) for name, feed in self.feeds.items()}
         for name, feed in self.feeds.items():
             action = "keep" if ready[name] else "update" if is_store(feed.location) else "create"
             lines.append(f"Store {name}: {'read' if feed.in_place else action} {feed.location}.")
-        reusable = Reusable(self.last)
         for name, weights in self.pairs():
             model = self.pipeline.settings.models[name]
-            span = (
-                f"windows of {model.window.length} periods, {model.window.step} apart"
-                if model.window
-                else "all periods"
-            )
+            window = model.window
+            span = f"windows of {window.length} periods, {window.step} apart" if window else "all periods"
             work = "compute what the store's update changes" if self.recorded(weights) else "compute"
             if ready[weights]:
-                found = [reusable.find(job) is not None for job in self.jobs(name, weights)]
-                work = f"compute {found.count(False)}, reuse {found.count(True)}"
+                reusable = [bool(self.last and self.last.result(one.key)) for one in self.analyses(name, weights)]
+                work = f"compute {reusable.count(False)}, reuse {reusable.count(True)}"
             lines.append(f"Model {name} with {weights} ({model.family}, {span}): {work}.")
         return lines

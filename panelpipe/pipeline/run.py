@@ -4,7 +4,7 @@ import os
 import platform
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from importlib.metadata import version
@@ -15,11 +15,11 @@ from panelpipe import __version__
 from panelpipe.errors import InputError
 from panelpipe.io.settings_file import check_settings
 from panelpipe.pipeline import history
-from panelpipe.pipeline.folder import OutputFolder, turn
-from panelpipe.pipeline.plan import Plan, blaming, check_sources, hash_sources
+from panelpipe.pipeline.folder import DraftRun, OutputFolder
+from panelpipe.pipeline.plan import RunPlan, blaming, check_sources, hash_sources
 from panelpipe.pipeline.results import Collector
-from panelpipe.pipeline.settings import PRIVATE, Cluster, Pipeline
-from panelpipe.runtime import files
+from panelpipe.pipeline.settings import PRIVATE, ClusterSection, Pipeline
+from panelpipe.runtime import storage
 from panelpipe.runtime.cluster import cluster
 from panelpipe.runtime.execution import active_client, progress_bar
 
@@ -32,7 +32,7 @@ class Run:
     """What `run_pipeline` did. Print it for the account that the command gives."""
 
     status: Literal["published", "unchanged", "planned"]
-    """"planned" comes from a dry run that found work to do."""
+    """"planned" comes from a dry run that now work to do."""
     folder: Path | None
     """Of the newest published run, if there is one."""
     changes: list[dict[str, Any]]
@@ -62,12 +62,12 @@ def run_pipeline(
     folder = OutputFolder(checked.output)
     folder.check()
     if dry_run:
-        return _dry_run(Plan.of(checked, folder.last()), where)
-    with turn(folder.private / "lock", checked.output):
+        return _dry_run(RunPlan.of(checked, folder.last()), where)
+    with storage.locked(checked.output, queue=f"{PRIVATE}/lock"):
         seconds: dict[str, float] = {}
         started = _now()
         with _timing(seconds, "hashing"):
-            plan = Plan.of(checked, folder.last())
+            plan = RunPlan.of(checked, folder.last())
             reasons = plan.reasons()
         if plan.last and not reasons:
             folder.settle(plan.last.folder)
@@ -77,13 +77,13 @@ def run_pipeline(
             return _publish(plan, folder, {"started": started, "reasons": reasons, "seconds": seconds})
 
 
-def _cluster_for(pipeline: Pipeline, workers: int | None, scheduler: str | None) -> Cluster:
+def _cluster_for(pipeline: Pipeline, workers: int | None, scheduler: str | None) -> ClusterSection:
     if workers is None and scheduler is None and active_client() is None:
         return pipeline.settings.cluster
-    return check_settings({"workers": workers, "scheduler": scheduler}, Cluster, "The cluster")
+    return check_settings({"workers": workers, "scheduler": scheduler}, ClusterSection, "The cluster")
 
 
-def _dry_run(plan: Plan, where: Cluster) -> Run:
+def _dry_run(plan: RunPlan, where: ClusterSection) -> Run:
     plan.check()
     lines, reasons = plan.lines(), plan.reasons()
     if reasons:
@@ -96,28 +96,24 @@ def _dry_run(plan: Plan, where: Cluster) -> Run:
     return Run("planned" if reasons else "unchanged", plan.last.folder if plan.last else None, [], lines)
 
 
-@contextmanager
-def _stores_turn(plan: Plan) -> Iterator[None]:
-    """Runs with different output folders may share their stores. An object store has no lock."""
-    stores = plan.pipeline.stores
-    with ExitStack() as stack:
-        if not files.is_remote(stores) and not all(feed.in_place for feed in plan.feeds.values()):
-            stack.enter_context(turn(Path(stores, PRIVATE, "stores.lock"), stores))
-        yield
+def _stores_turn(plan: RunPlan) -> AbstractContextManager[None]:
+    """Runs with different output folders may share their stores."""
+    only_read = all(feed.in_place for feed in plan.feeds.values())
+    return nullcontext() if only_read else storage.locked(plan.pipeline.stores, queue=f"{PRIVATE}/stores.lock")
 
 
-def _publish(plan: Plan, folder: OutputFolder, about: dict[str, Any]) -> Run:
+def _publish(plan: RunPlan, folder: OutputFolder, about: dict[str, Any]) -> Run:
     with _timing(about["seconds"], "stores"):
         stores = _update_stores(plan)
     with _timing(about["seconds"], "models"):
-        jobs = [job for pair in plan.pairs() for job in plan.jobs(*pair)]
-        draft = folder.draft()
+        analyses = [analysis for pair in plan.pairs() for analysis in plan.analyses(*pair)]
+        draft = DraftRun(folder)
         results = Collector(draft, plan.last, plan.pipeline.settings.output)
         with progress_bar("Testing") as report:
-            for done, job in enumerate(jobs):
-                report(done, len(jobs))
-                with blaming(f"the model {history.title(job.identity)}"):
-                    results.add(job)
+            for done, analysis in enumerate(analyses):
+                report(done, len(analyses))
+                with blaming(f"the model {history.title(analysis.identity)}"):
+                    results.add(analysis)
     if not all(feed.is_current(stores[name]) for name, feed in plan.feeds.items()):
         raise InputError("A store was changed by another process during the run. Nothing was published; run again.")
     manifest = {
@@ -139,13 +135,13 @@ def _publish(plan: Plan, folder: OutputFolder, about: dict[str, Any]) -> Run:
     return Run("published", published, past["runs"][-1]["changes"], lines)
 
 
-def _update_stores(plan: Plan) -> dict[str, Any]:
+def _update_stores(plan: RunPlan) -> dict[str, Any]:
     stores = {}
     for name, feed in plan.feeds.items():
         with blaming(f"the data with weights.{name}"):
             stores[name] = {"action": feed.update(plan.recorded(name)), **feed.state()}
     # Otherwise the manifest could name one version of a file and the results come from another.
-    if changed := [key for key, found in hash_sources(plan.pipeline).items() if found != plan.hashes[key]]:
+    if changed := [key for key, now in hash_sources(plan.pipeline).items() if now != plan.hashes[key]]:
         raise InputError(f"{changed[0]} changed while it was being read. Nothing was published; run again.")
     return stores
 

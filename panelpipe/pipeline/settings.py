@@ -5,11 +5,13 @@ import os
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Annotated, Any, Literal, Self, get_args, get_origin
 
 from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field, create_model, model_validator
 
 from panelpipe import api
+from panelpipe.diagnosis.diagnose import diagnose
 from panelpipe.errors import InputError, suggest
 from panelpipe.families.registry import NAMES
 from panelpipe.families.selection import check_choice, held_values
@@ -47,12 +49,12 @@ def _check_location(text: str) -> str:
     return text
 
 
-Names = Annotated[Any, AfterValidator(_check_names)]
+NameOrNames = Annotated[Any, AfterValidator(_check_names)]
 Choices = Annotated[list[str], BeforeValidator(_as_list), Field(min_length=1)]
 Location = Annotated[str, AfterValidator(_check_location)]
 
 
-class Table(Settings):
+class Section(Settings):
     model_config = ConfigDict(strict=True)
 
     def options(self, keys: Iterable[str]) -> Any:
@@ -60,11 +62,13 @@ class Table(Settings):
         return self.model_dump(include=set(keys), exclude_unset=True)
 
 
-def _table_of(kinds: Mapping[str, Any]) -> Any:
+def _section_of(kinds: Mapping[str, Any]) -> Any:
     """A table with a key for each input option, so that a new option needs no change here."""
-    plain = {key: kind if kind in (str, int, float, bool) or _is_choice(kind) else Names for key, kind in kinds.items()}
+    plain = {
+        key: kind if kind in (str, int, float, bool) or _is_choice(kind) else NameOrNames for key, kind in kinds.items()
+    }
     fields: dict[str, Any] = {key: (kind, None) for key, kind in plain.items()}
-    return create_model("Options", __base__=Table, **fields)
+    return create_model("Options", __base__=Section, **fields)
 
 
 def _is_choice(kind: Any) -> bool:
@@ -77,37 +81,37 @@ _DATA_OPTIONS = {
 }
 
 
-class Data(_table_of(_DATA_OPTIONS)):  # type: ignore[misc]
+class DataSection(_section_of(_DATA_OPTIONS)):  # type: ignore[misc]
     source: Location
 
 
-class Neighbours(_table_of(_WEIGHTS_OPTIONS)):  # type: ignore[misc]
+class WeightsSection(_section_of(_WEIGHTS_OPTIONS)):  # type: ignore[misc]
     source: Location | None = None
     error_weights: Location | None = None
     spacetime_weights: Location | None = None
 
 
-class Window(Table):
+class WindowSection(Section):
     length: int = Field(ge=1)
     step: int = Field(default=1, ge=1)
 
 
-class Model(Table):
+class ModelSection(Section):
     formula: str
     family: str = DIAGNOSE
     weights: Choices | None = None
-    window: Window | None = None
-    method: Names = None
+    window: WindowSection | None = None
+    method: NameOrNames = None
     conditional: bool = True
-    tested: Names = None
-    estimated: Names = None
-    adjusted_for: Names = None
+    tested: NameOrNames = None
+    estimated: NameOrNames = None
+    adjusted_for: NameOrNames = None
     bootstrap: int | None = Field(default=None, ge=1)
     seed: int | None = Field(default=None, ge=0)
     approach: str | None = None
     fixed_effects: str | None = None
     traces: str | None = None
-    contextual: Names = None
+    contextual: NameOrNames = None
     held: dict[str, float] | None = None
     restrictions: list[dict[str, float]] | None = None
 
@@ -122,11 +126,8 @@ class Model(Table):
 
     @property
     def _keywords(self) -> dict[str, inspect.Parameter]:
-        family = "network" if self.family == DIAGNOSE else self.family
-        parameters = inspect.signature(getattr(api, f"{family.replace('-', '_')}_tests")).parameters
-        if self.family == DIAGNOSE:
-            return {"contextual": parameters["contextual"]}
-        return {key: found for key, found in parameters.items() if found.kind is found.KEYWORD_ONLY}
+        function = diagnose if self.family == DIAGNOSE else getattr(api, f"{self.family.replace('-', '_')}_tests")
+        return {key: one for key, one in inspect.signature(function).parameters.items() if one.kind is one.KEYWORD_ONLY}
 
     @model_validator(mode="after")
     def _fits_its_family(self) -> Self:
@@ -153,11 +154,11 @@ def _choices(kind: Any) -> list[str]:
     return [word for part in (kind, *get_args(kind)) if _is_choice(part) for word in get_args(part)]
 
 
-class Stores(Table):
+class StoreSection(Section):
     folder: Location | None = None
 
 
-class Output(Table):
+class OutputSection(Section):
     folder: Location | None = None
     formats: Choices = ["table", "csv"]  # noqa: RUF012  (pydantic copies defaults)
     level: float = Field(default=0.05, gt=0, lt=1)
@@ -174,7 +175,7 @@ class Output(Table):
         return self
 
 
-class Cluster(Table):
+class ClusterSection(Section):
     workers: int | None = Field(default=None, ge=1)
     scheduler: str | None = None
 
@@ -185,16 +186,16 @@ class Cluster(Table):
         return self
 
 
-class PipelineFile(Table):
+class PipelineFile(Section):
     version: int = VERSION
-    data: Data
-    weights: dict[str, Neighbours] = Field(default={"stored": Neighbours()}, min_length=1)
-    models: dict[str, Model] = Field(min_length=1)
-    store: Stores = Stores()
-    output: Output = Output()
-    cluster: Cluster = Cluster()
+    data: DataSection
+    weights: dict[str, WeightsSection] = Field(default={"stored": WeightsSection()}, min_length=1)
+    models: dict[str, ModelSection] = Field(min_length=1)
+    store: StoreSection = StoreSection()
+    output: OutputSection = OutputSection()
+    cluster: ClusterSection = ClusterSection()
 
-    def weights_of(self, model: Model) -> list[str]:
+    def weights_of(self, model: ModelSection) -> list[str]:
         return list(dict.fromkeys(model.weights or self.weights))
 
     @model_validator(mode="before")
@@ -239,13 +240,19 @@ class Pipeline:
             raise InputError(f"Results are published to a local folder, not to {folder}. Only stores may be at a URL.")
         return cls(path, settings, folder)
 
-    def locate(self, location: str) -> str:
-        return _beside(self.path, location)
-
     @property
     def stores(self) -> str:
         given = self.settings.store.folder
-        return os.path.join(self.output, "stores") if given is None else self.locate(given)
+        return os.path.join(self.output, "stores") if given is None else _beside(self.path, given)
+
+    @cached_property
+    def sources(self) -> dict[str, str]:
+        """The address of every input, under its key in the file."""
+        locations = {"data.source": self.settings.data.source}
+        for name in self.weights_in_use:
+            given = self.settings.weights[name].options(["source", *OTHER_WEIGHTS])
+            locations |= {f"weights.{name}.{key}": location for key, location in given.items()}
+        return {key: _beside(self.path, location) for key, location in locations.items()}
 
     @property
     def weights_in_use(self) -> list[str]:
@@ -254,6 +261,6 @@ class Pipeline:
 
 
 def _beside(path: str, location: str) -> str:
-    if "://" not in location:
+    if not files.is_remote(location):
         location = os.path.join(os.path.dirname(path), os.path.expanduser(location))
     return files.address(location)

@@ -17,21 +17,13 @@ from panelpipe.io.tables.reader import open_table
 from panelpipe.io.tables.table import find_column
 from panelpipe.io.update import update_store
 from panelpipe.io.weights.options import builds_weights
-from panelpipe.pipeline.hashes import digest, input_files
+from panelpipe.pipeline.hashes import input_files
 from panelpipe.pipeline.settings import OTHER_WEIGHTS, PRIVATE, Pipeline
 from panelpipe.runtime import files, storage
+from panelpipe.runtime.hashing import json_hash
 
 Hashes = Mapping[str, Mapping[str, str]]
 """For each source, under its key in the file, the hashes of its files."""
-
-
-def sources(pipeline: Pipeline) -> dict[str, str]:
-    """The address of every input, under its key in the file."""
-    found = {"data.source": pipeline.settings.data.source}
-    for name in pipeline.weights_in_use:
-        given = pipeline.settings.weights[name].options(["source", *OTHER_WEIGHTS])
-        found |= {f"weights.{name}.{key}": location for key, location in given.items()}
-    return {key: pipeline.locate(location) for key, location in found.items()}
 
 
 def check_apart(pipeline: Pipeline, url: str) -> None:
@@ -61,7 +53,7 @@ class Feed:
 
     @classmethod
     def of(cls, pipeline: Pipeline, name: str, hashes: Hashes) -> Self:
-        data, weights, urls = pipeline.settings.data, pipeline.settings.weights[name], sources(pipeline)
+        data, weights, urls = pipeline.settings.data, pipeline.settings.weights[name], pipeline.sources
         own = {key.rpartition(".")[2]: url for key, url in urls.items() if key.startswith(f"weights.{name}.")}
         given = data.options(InputOptions.__annotations__) | weights.options(InputOptions.__annotations__)
         options = check_options(given | {key: own[key] for key in OTHER_WEIGHTS if key in own})
@@ -74,8 +66,8 @@ class Feed:
         location = f"{pipeline.stores}/{name}.zarr"
         if from_store and not weights.model_fields_set:
             location = urls["data.source"]
-        inputs = {key: found for key, found in hashes.items() if key.startswith(("data.", f"weights.{name}."))}
-        key = digest([__version__, inputs, data.model_dump(), weights.model_dump()])
+        inputs = {key: own_files for key, own_files in hashes.items() if key.startswith(("data.", f"weights.{name}."))}
+        key = json_hash([__version__, inputs, data.model_dump(), weights.model_dump()])
         return cls(location, urls["data.source"], own.get("source"), options, key)
 
     @property
@@ -90,7 +82,7 @@ class Feed:
     def state(self) -> dict[str, str | None]:
         """What a run records of its store. While this stays the same, the store needs no update."""
         try:
-            contents = digest(Store.open(self.location).manifest)
+            contents = json_hash(Store.open(self.location).manifest)
         except NewerStore:
             raise
         except InputError:
@@ -119,8 +111,7 @@ class Feed:
         with storage.reporting("write", self.location):
             if not storage.exists(self._claim):
                 storage.make_folders(os.path.dirname(self._claim), [""])
-                system, path = files.filesystem(self._claim)
-                system.pipe_file(path, b"")
+                storage.put(self._claim, b"")
         return str(update_store(self.data, self.location, self.weights, self.options))
 
     def check_ours(self) -> None:

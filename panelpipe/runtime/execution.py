@@ -1,7 +1,7 @@
 """Runs Dask graphs, on the active cluster or on threads, with progress on a terminal."""
 
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import cache
@@ -41,12 +41,28 @@ def compute(*things: Any, label: str = "Computing") -> tuple[Any, ...]:
             done = len(state["finished"])
             report(done, done + sum(len(state[stage]) for stage in ("ready", "waiting", "running")))
 
-        with ready_for_threads():
+        with _ready_for_threads():
             return tuple(dask.compute(*things, callbacks=[(None, None, None, after_task, None)]))
 
 
+def on_threads(calls: Mapping[Any, Callable[[], Any]], receive: Callable[[Any, Any], None]) -> None:
+    """Start calls in order on this process's threads, cluster or not. `receive` gets each name and result at once."""
+    from dask.task_spec import Task
+    from dask.threaded import get
+
+    # Of tasks that need no other, Dask starts the one whose key sorts last.
+    names = {f"call-{len(calls) - place:012}": name for place, name in enumerate(calls)}
+    tasks = {key: Task(key, calls[name]) for key, name in names.items()}
+    with _ready_for_threads():
+        get(
+            tasks,
+            list(tasks),
+            callbacks=[(None, None, None, lambda key, result, *_: receive(names[key], result), None)],
+        )
+
+
 @contextmanager
-def ready_for_threads() -> Iterator[None]:
+def _ready_for_threads() -> Iterator[None]:
     """Prepare this process to run tasks on several threads."""
     import numpy as np
 

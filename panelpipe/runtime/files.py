@@ -1,4 +1,4 @@
-"""Finds and opens files, local or behind a URL, and turns their failures into input errors."""
+"""Finds and opens the user's files, local or behind a URL, and turns their failures into input errors."""
 
 import os
 import re
@@ -52,15 +52,15 @@ def expand(location: Any) -> list[str]:
         if system.isfile(path):
             return [url]
         if system.isdir(path):
-            found = [name for name in system.find(path) if not re.search(r"/[._](?!.*=)", name[len(path) :])]
+            names = [name for name in system.find(path) if not re.search(r"/[._](?!.*=)", name[len(path) :])]
         elif re.search(r"[*?\[]", path):
-            found = [name for name in system.glob(path) if system.isfile(name)]
+            names = [name for name in system.glob(path) if system.isfile(name)]
         else:
             raise InputError(f"{location} does not exist.")
-    if not found:
+    if not names:
         raise InputError(f"There are no files in {location}.")
-    found.sort(key=lambda name: [int(part) if part.isdecimal() else part for part in re.split(r"(\d+)", name)])
-    return [system.unstrip_protocol(name) for name in found] if is_remote(url) else found
+    names.sort(key=lambda name: [int(part) if part.isdecimal() else part for part in re.split(r"(\d+)", name)])
+    return [system.unstrip_protocol(name) for name in names] if is_remote(url) else names
 
 
 def suffix(url: str) -> str:

@@ -1,19 +1,24 @@
-"""Runs many independent jobs, on the active cluster or on threads, and yields each result as it arrives."""
+"""Runs many independent jobs through Dask, on the active cluster or on threads, and hands over each result at once."""
 
 import itertools
+import operator
 import threading
 import uuid
 import warnings
-from collections.abc import Callable, Generator, Iterator, Sequence
-from concurrent import futures
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, TypeAlias
 
-from panelpipe.runtime.execution import active_client, progress_bar, ready_for_threads
+from panelpipe.runtime.execution import active_client, on_threads, progress_bar
 
 AHEAD = 3
-"""Jobs submitted for each thread: enough to keep it busy, and few enough that a run of millions stays small."""
+"""Jobs submitted for each thread of a cluster: enough to keep it busy, and few enough that millions stay small."""
+WAVE = 64
+"""Jobs for each thread in one local graph, which holds their results until it ends."""
+
+Receiver: TypeAlias = Callable[[int, Any], None]
 
 _prepared: dict[tuple[str, str], Any] = {}
 _preparing = threading.Lock()
@@ -28,86 +33,59 @@ class Job:
     work: Callable[[Any], Any]
 
 
-def run_jobs(jobs: Sequence[Job], inputs: Any, label: str) -> Generator[tuple[int, Any], None, None]:
-    """Each job's position and result, in order of completion. Close the iterator to stop the work."""
-    token, waiting = uuid.uuid4().hex, enumerate(jobs)
-    client = active_client()
-    with _threads(token, inputs) if client is None else _cluster(client, token, inputs) as pool:
-        running: dict[Any, int] = {}
-        with progress_bar(label) as report:
-            for done in range(len(jobs)):
-                report(done, len(jobs))
-                room = max(AHEAD * pool.width() - len(running), 0)
-                running |= {pool.submit(job): place for place, job in itertools.islice(waiting, room)}
-                finished = pool.first(list(running))
-                yield running.pop(finished), finished.result()
+def run_jobs(jobs: Sequence[Job], inputs: Any, label: str, receive: Receiver) -> None:
+    """Call `receive` in this thread with each job's position and result, in order of completion."""
+    token, done = uuid.uuid4().hex, itertools.count(1)
+    with progress_bar(label) as report:
+
+        def finished(place: int, result: Any) -> None:
+            receive(place, result)
+            report(next(done), len(jobs))
+
+        report(0, len(jobs))
+        if (client := active_client()) is None:
+            _in_waves(jobs, token, inputs, finished)
+        else:
+            _on_cluster(client, jobs, token, inputs, finished)
 
 
-@dataclass(frozen=True)
-class _Pool:
-    width: Callable[[], int]
-    submit: Callable[[Job], Any]
-    first: Callable[[list[Any]], Any]
-
-
-@contextmanager
-def _threads(token: str, inputs: Any) -> Iterator[_Pool]:
+def _in_waves(jobs: Sequence[Job], token: str, inputs: Any, receive: Receiver) -> None:
     import dask
     from dask.system import CPU_COUNT
 
-    width = dask.config.get("num_workers", None) or CPU_COUNT
-    executor = futures.ThreadPoolExecutor(width)
-    with ready_for_threads():
-        try:
-            yield _Pool(
-                lambda: width,
-                lambda job: executor.submit(_run, job, token, inputs),
-                lambda running: next(futures.as_completed(running)),
-            )
-        finally:
-            executor.shutdown(cancel_futures=True)
-            _forget(token)
+    size = WAVE * (dask.config.get("num_workers", None) or CPU_COUNT)
+    try:
+        for start in range(0, len(jobs), size):
+            wave = enumerate(jobs[start : start + size], start)
+            on_threads({place: partial(_run, job, token, inputs) for place, job in wave}, receive)
+    finally:
+        _forget(token)
 
 
-@contextmanager
-def _cluster(client: Any, token: str, inputs: Any) -> Iterator[_Pool]:
+def _on_cluster(client: Any, jobs: Sequence[Job], token: str, inputs: Any, receive: Receiver) -> None:
+    """Not in waves, since at the end of each the workers would wait for the slowest."""
     from distributed import wait
 
-    # A task, unlike scattered data, is made again when its worker dies.
+    waiting = enumerate(jobs)
+    running: dict[Any, int] = {}
+    # A task, unlike scattered data, is made again when its worker dies. Dask does not search a partial for tasks.
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sending large graph")
-        sent = client.submit(_unwrap, _Wrapped(inputs), key=f"inputs-{token}")
-    submitted: list[Any] = []
-
-    def submit(job: Job) -> Any:
-        future = client.submit(_run, _Wrapped(job), token, sent, key=f"replications-{uuid.uuid4().hex}")
-        submitted[:] = [*(earlier for earlier in submitted if not earlier.done()), future]
-        return future
-
-    def first(running: list[Any]) -> Any:
-        return next(iter(wait(running, return_when="FIRST_COMPLETED").done))
-
+        sent = client.submit(partial(operator.getitem, [inputs], 0), key=f"inputs-{token}")
     try:
-        yield _Pool(lambda: max(sum(client.nthreads().values()), 1), submit, first)
+        for _ in jobs:
+            room = AHEAD * max(sum(client.nthreads().values()), 1) - len(running)
+            for place, job in itertools.islice(waiting, max(room, 0)):
+                running[client.submit(partial(_run, job, token), sent, key=f"replications-{uuid.uuid4().hex}")] = place
+            finished = next(iter(wait(list(running), return_when="FIRST_COMPLETED").done))
+            receive(running.pop(finished), finished.result())
     finally:
         with suppress(Exception):  # the cluster may be what failed, and that error is the one to report
-            client.cancel([*submitted, sent])
+            client.cancel([*running, sent])
             client.run(_forget, token, on_error="ignore")
 
 
-class _Wrapped:
-    """Keeps Dask from searching a value for tasks."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-
-def _unwrap(wrapped: Any) -> Any:
-    return wrapped.value if isinstance(wrapped, _Wrapped) else wrapped
-
-
-def _run(sent: "Job | _Wrapped", token: str, inputs: Any) -> Any:
-    job = _unwrap(sent)
+def _run(job: Job, token: str, inputs: Any) -> Any:
     with _preparing:
         if (token, job.key) not in _prepared:
             for stale in list(_prepared)[:-1]:

@@ -1,10 +1,15 @@
-"""The few file operations that a store needs, on a local disk or through fsspec."""
+"""Reads, publishes, removes and locks panelpipe's own files, on a local disk or through fsspec.
 
+What is published is first a draft, which `publish` renames. An object store needs none: an upload is whole or absent.
+"""
+
+import logging
 import os
 import shutil
 import uuid
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
 from typing import Any
 
 from panelpipe.errors import InputError
@@ -33,23 +38,62 @@ def read_many(urls: Sequence[str]) -> Iterable[bytes | None]:
         return map(read, urls)
     system, _ = filesystem(urls[0])
     nothing = [None] * len(urls)
-    found = system.cat_ranges([system._strip_protocol(url) for url in urls], nothing, nothing, on_error="return")
-    for content in found:
+    contents = system.cat_ranges([system._strip_protocol(url) for url in urls], nothing, nothing, on_error="return")
+    for content in contents:
         if isinstance(content, Exception) and not isinstance(content, FileNotFoundError):
             raise content
-    return [None if isinstance(content, Exception) else content for content in found]
+    return [None if isinstance(content, Exception) else content for content in contents]
 
 
-def write(root: str, key: str, pieces: Iterable[Any]) -> None:
+def publish(draft: str | Path, path: str | Path) -> None:
+    """Give a finished file, link or folder its name, at one stroke. A folder with files in it is not replaced."""
+    os.replace(draft, path)
+
+
+@contextmanager
+def drafting(path: str | Path, drafts: str | Path, replace_folder: bool = False) -> Iterator[str]:
+    """A new name in the folder `drafts`. What the block makes there is published as `path`, or removed on a failure."""
+    draft = f"{drafts}/.draft-{uuid.uuid4().hex}"
+    try:
+        yield draft
+        if replace_folder:
+            shutil.rmtree(path, ignore_errors=True)
+        publish(draft, path)
+    except BaseException:
+        with suppress(OSError):
+            remove(draft)
+        raise
+
+
+def write(root: str, key: str, pieces: Iterable[Any], drafts: str = WORK) -> None:
     """Replace a file at one stroke. No folder is made, so a task that outlives its ingest leaves nothing behind."""
     if is_remote(root):
-        system, path = filesystem(f"{root}/{key}")
-        system.pipe_file(path, b"".join(pieces))
+        put(f"{root}/{key}", b"".join(pieces))
         return
-    draft = f"{root}/{WORK}/{uuid.uuid4().hex}"
-    with open(draft, "wb") as file:
+    with drafting(f"{root}/{key}", f"{root}/{drafts}") as draft, open(draft, "wb") as file:
         file.writelines(pieces)
-    os.replace(draft, f"{root}/{key}")
+
+
+def put(url: str, content: bytes) -> None:
+    """Write with no draft: an upload, or a mark that comes before there is a folder for drafts."""
+    system, path = filesystem(url)
+    system.pipe_file(path, content)
+
+
+def write_text(location: str | Path, text: str) -> None:
+    """Replace a file that the user named, so that a failure leaves the old one."""
+    try:
+        if is_remote(str(location)):
+            import fsspec
+
+            with fsspec.open(str(location), "wb") as remote:
+                remote.write(text.encode())
+        elif os.path.exists(location) and not os.path.isfile(location):  # a pipe or a device
+            Path(location).write_bytes(text.encode())
+        else:
+            write(*os.path.split(os.path.realpath(location)), [text.encode()], drafts=".")
+    except (OSError, ImportError, ValueError) as error:
+        raise InputError(f"Cannot write to {location}: {getattr(error, 'strerror', None) or error}.") from None
 
 
 def copy(origin: str, root: str, keys: Sequence[str]) -> None:
@@ -61,12 +105,11 @@ def copy(origin: str, root: str, keys: Sequence[str]) -> None:
         return
     make_folders(root, {os.path.dirname(key) for key in keys})
     for key in keys:
-        draft = f"{root}/{WORK}/{uuid.uuid4().hex}"
-        try:
-            os.link(f"{origin}/{key}", draft)
-        except OSError:
-            shutil.copyfile(f"{origin}/{key}", draft)
-        os.replace(draft, f"{root}/{key}")
+        with drafting(f"{root}/{key}", f"{root}/{WORK}") as draft:
+            try:
+                os.link(f"{origin}/{key}", draft)
+            except OSError:
+                shutil.copyfile(f"{origin}/{key}", draft)
 
 
 def make_folders(root: str, keys: Iterable[str]) -> None:
@@ -112,24 +155,29 @@ def remove(url: str) -> None:
 
 
 @contextmanager
-def locked(url: str) -> Iterator[None]:
-    """Keep other writers out of a local folder. The lock ends with its process. Object stores have none."""
-    if is_remote(url) or os.name != "posix":
+def locked(folder: str, queue: str | None = None) -> Iterator[None]:
+    """Keep other writers out of a local folder. The lock ends with its process. Object stores have none.
+
+    A second writer is refused. With `queue`, the key of a lock file, it waits its turn, and the lock must work.
+    """
+    if is_remote(folder) or (queue is None and os.name != "posix"):
         yield
         return
-    import fcntl
+    from filelock import lock_descriptor
 
-    folder = os.open(url, os.O_RDONLY)
-    try:
-        try:
-            fcntl.flock(folder, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise InputError(f"Another process is writing {url}. Try again when it has finished.") from None
-        except OSError:
-            pass  # some network file systems have no locks
+    with ExitStack() as stack:
+        with reporting("write", folder):
+            make_folders(folder, [os.path.dirname(queue or "")])
+            handle = os.open(f"{folder}/{queue or ''}", os.O_RDWR | os.O_CREAT if queue else os.O_RDONLY, 0o666)
+            stack.callback(os.close, handle)
+            if queue is None:
+                with suppress(OSError):  # some network file systems have no locks
+                    if not lock_descriptor(handle, blocking=False):
+                        raise InputError(f"Another process is writing {folder}. Try again when it has finished.")
+            elif not lock_descriptor(handle, blocking=False):
+                logging.getLogger("panelpipe").warning("Another run is using %s; waiting for it to finish.", folder)
+                lock_descriptor(handle)
         yield
-    finally:
-        os.close(folder)
 
 
 class Unreachable(InputError):

@@ -6,7 +6,6 @@ unchanged. For a time lag each unit's residuals are also shuffled, and for rando
 """
 
 from collections.abc import Mapping
-from contextlib import closing
 from functools import partial
 from numbers import Integral
 from typing import Any
@@ -102,12 +101,14 @@ def _count(
         work = partial(_draw_and_test, family, Selection(hypotheses, methods), settings, seed, size)
         for span in aligned(range(draws), 2 * size):
             jobs.append(Job(repr(scheme), partial(Resampler.of, scheme), partial(work, span[: draws - span.start])))
-    with closing(run_jobs(jobs, model, "Bootstrap")) as results:
-        for _, found in results:
-            for test, log_p in zip(found.tests, found.log_p.T, strict=False):
-                if test in counts:
-                    extreme = int((log_p <= observed[test] + TIE).sum())
-                    counts[test] = counts[test][0] + extreme, counts[test][1] + int((~np.isnan(log_p)).sum())
+
+    def add(place: int, drawn: Statistics) -> None:
+        for test, log_p in zip(drawn.tests, drawn.log_p.T, strict=False):
+            if test in counts:
+                extreme = int((log_p <= observed[test] + TIE).sum())
+                counts[test] = counts[test][0] + extreme, counts[test][1] + int((~np.isnan(log_p)).sum())
+
+    run_jobs(jobs, model, "Bootstrap", add)
     return counts
 
 

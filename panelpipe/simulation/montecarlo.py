@@ -4,7 +4,6 @@ import itertools
 import logging
 import os
 from collections.abc import Mapping
-from contextlib import closing
 from functools import partial
 from typing import Any
 
@@ -13,7 +12,7 @@ import pandas as pd
 from panelpipe.runtime import storage
 from panelpipe.runtime.execution import showing_progress
 from panelpipe.runtime.jobs import Job, run_jobs
-from panelpipe.runtime.publish import write_text
+from panelpipe.runtime.storage import write_text
 from panelpipe.simulation.experiment import Experiment, read_experiment
 from panelpipe.simulation.rates import Tally, failures_table, rates_table
 from panelpipe.simulation.run_folder import RunFolder, opened
@@ -53,10 +52,7 @@ def complete(experiment: Experiment, folder: RunFolder) -> None:
                 numbers = range(max(span.start, gap.start), min(span.stop, gap.stop))
                 jobs.append(Job(world, partial(World.of, design), partial(run_design, design, numbers, size)))
                 places.append((key, numbers))
-    with closing(run_jobs(jobs, experiment.weights, "Replicating")) as results:
-        for place, found in results:
-            with storage.reporting("write", str(folder.path)):
-                folder.save(*places[place], found)
+    run_jobs(jobs, experiment.weights, "Replicating", lambda place, batch: folder.save(*places[place], batch))
 
 
 def _write_results(experiment: Experiment, folder: RunFolder) -> pd.DataFrame:

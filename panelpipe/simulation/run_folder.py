@@ -2,16 +2,19 @@
 
 run.json                          the format's version, the product's, and the designs by key
 batches/KEY/START-STOP.npz        replications START to STOP - 1 of a design; a file is whole or absent
+.panelpipe-drafts/                what is being written, while a run is open
 """
 
 import json
 import os
 import re
+import shutil
 import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import astuple, dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -19,11 +22,11 @@ from panelpipe import __version__
 from panelpipe.errors import InputError
 from panelpipe.inference.hypotheses import Hypothesis
 from panelpipe.runtime import storage
-from panelpipe.runtime.publish import write_text
 from panelpipe.simulation.experiment import Design
 from panelpipe.simulation.statistics import Statistics, Test
 
 FORMAT = 1
+DRAFTS = ".panelpipe-drafts"
 
 
 @dataclass(frozen=True)
@@ -43,20 +46,15 @@ class RunFolder:
             reached = max(reached, span.stop)
         return [gap for gap in gaps if gap]
 
-    def save(self, key: str, numbers: range, found: Statistics) -> None:
+    def save(self, key: str, numbers: range, batch: Statistics) -> None:
         file = self._file(key, numbers)
-        file.parent.mkdir(parents=True, exist_ok=True)
-        header = {"tests": [astuple(test) for test in found.tests], "reasons": list(found.failures)}
-        with (draft := self.path / "batches" / "draft").open("wb") as stream:
-            np.savez(
-                stream,
-                header=np.frombuffer(json.dumps(header).encode(), np.uint8),
-                statistic=found.statistic,
-                df=found.df,
-                log_p=found.log_p,
-                failures=np.array(list(found.failures.values()), bool),
-            )
-        os.replace(draft, file)
+        header = {"tests": [astuple(test) for test in batch.tests], "reasons": list(batch.failures)}
+        arrays: dict[str, Any] = {"statistic": batch.statistic, "df": batch.df, "log_p": batch.log_p}
+        arrays["failures"] = np.array(list(batch.failures.values()), bool)
+        with storage.reporting("write", str(self.path)):
+            file.parent.mkdir(parents=True, exist_ok=True)
+            with storage.drafting(file, self.path / DRAFTS) as draft, open(draft, "wb") as stream:
+                np.savez(stream, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
 
     def read(self, key: str, numbers: range) -> Statistics:
         """Replications that are all saved."""
@@ -90,8 +88,6 @@ def opened(location: str | os.PathLike[str], designs: Sequence[Design]) -> Itera
     if "://" in str(location):
         raise InputError(f"A run's folder is a local path, not a URL like {location}. Workers need not see it.")
     path = Path(location)
-    with storage.reporting("write", str(path)):
-        path.mkdir(parents=True, exist_ok=True)
     with storage.locked(str(path)):
         folder = _continued(path, designs)
         described = {
@@ -99,8 +95,13 @@ def opened(location: str | os.PathLike[str], designs: Sequence[Design]) -> Itera
             for design in designs
         }
         record = {"format": FORMAT, "panelpipe": folder.made_by, "designs": described}
-        write_text(path / "run.json", json.dumps(record, indent=1) + "\n")
-        yield folder
+        storage.write_text(path / "run.json", json.dumps(record, indent=1) + "\n")
+        with storage.reporting("write", str(path)):
+            (path / DRAFTS).mkdir(exist_ok=True)
+        try:
+            yield folder
+        finally:
+            shutil.rmtree(path / DRAFTS, ignore_errors=True)
 
 
 def _continued(path: Path, designs: Sequence[Design]) -> RunFolder:

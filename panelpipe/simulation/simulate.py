@@ -51,8 +51,8 @@ def simulate(store: str | os.PathLike[str], *, seed: int = 0, overwrite: bool = 
         ids, groups = layout.ids, layout.groups
         del layout
         target = writer.declare(described.periods, len(ids), dict.fromkeys(["y", *described.names]))
-        plan = _Plan(described, target, seed, SLAB_CELLS)
-        receipts = _write(plan, common, {role: w.matrix for role, w in weights.items()})
+        setup = _Setup(described, target, seed, SLAB_CELLS)
+        receipts = _write(setup, common, {role: w.matrix for role, w in weights.items()})
         manifest = writer.describe(
             receipts,
             ids=ids,
@@ -79,7 +79,7 @@ def _described(keywords: Mapping[str, Any]) -> tuple[Process, dict[str, Weights]
 
 
 @dataclass(frozen=True)
-class _Plan:
+class _Setup:
     process: Process
     target: Target
     seed: int
@@ -112,51 +112,53 @@ class _Plan:
         return dict(np.load(io.BytesIO(content)))
 
 
-def _write(plan: _Plan, common: Common, matrices: Mapping[Role, sparse.csr_array]) -> list[Receipt]:
-    graph = Graph(eager=len(plan.unit_blocks) == len(plan.slabs) == 1)
-    drawn = [graph.task(_draw_block, plan, number, common.cut(units)) for number, units in enumerate(plan.unit_blocks)]
+def _write(setup: _Setup, common: Common, matrices: Mapping[Role, sparse.csr_array]) -> list[Receipt]:
+    graph = Graph(eager=len(setup.unit_blocks) == len(setup.slabs) == 1)
+    drawn = [
+        graph.task(_draw_block, setup, number, common.cut(units)) for number, units in enumerate(setup.unit_blocks)
+    ]
     receipts = list(graph.compute(*drawn, label="Drawing"))
-    if plan.process.is_local:
+    if setup.process.is_local:
         return receipts
     for role, matrix in matrices.items():
-        plan.put(role, {"data": matrix.data, "indices": matrix.indices, "indptr": matrix.indptr})
-    spreader = graph.task(_load_weights, plan, tuple(matrices))
+        setup.put(role, {"data": matrix.data, "indices": matrix.indices, "indptr": matrix.indptr})
+    spreader = graph.task(_load_weights, setup, tuple(matrices))
     before: Lazy = None
-    for number in range(len(plan.slabs)):
-        slab = graph.task(_spread_slab, plan, number, spreader, before)
-        before = graph.part(slab, 1) if plan.process.has_memory else None
+    for number in range(len(setup.slabs)):
+        slab = graph.task(_spread_slab, setup, number, spreader, before)
+        before = graph.part(slab, 1) if setup.process.has_memory else None
         receipts.append(graph.part(slab, 0))
     written = graph.compute(*receipts[len(drawn) :], label="Spreading")
     return receipts[: len(drawn)] + [receipt for receipt in written if receipt is not None]
 
 
-def _draw_block(plan: _Plan, number: int, common: Common) -> Receipt:
-    process, streams = plan.process, Streams(digest("block", plan.seed), [number])
-    plan.target.check_visible()
+def _draw_block(setup: _Setup, number: int, common: Common) -> Receipt:
+    process, streams = setup.process, Streams(digest("block", setup.seed), [number])
+    setup.target.check_visible()
     variables = draw_regressors(process, streams, common.n_units)
     inputs = draw_inputs(process, streams, variables, common)
     if process.is_local:
         variables |= spread(process, Spreader({}), inputs, None)
     else:
-        for place, periods in enumerate(plan.slabs):
-            plan.put(f"{number}-{place}", {name: values[:, periods] for name, values in inputs.items()})
-    finished = {name: values[0, plan.discarded :] for name, values in variables.items() if name not in inputs}
-    return plan.target.write(slice(0, process.periods), plan.unit_blocks[number], finished)
+        for place, periods in enumerate(setup.slabs):
+            setup.put(f"{number}-{place}", {name: values[:, periods] for name, values in inputs.items()})
+    finished = {name: values[0, setup.discarded :] for name, values in variables.items() if name not in inputs}
+    return setup.target.write(slice(0, process.periods), setup.unit_blocks[number], finished)
 
 
-def _load_weights(plan: _Plan, roles: Sequence[Role]) -> Spreader:
-    shape, parts = (plan.target.shape[1],) * 2, {role: plan.get(role) for role in roles}
+def _load_weights(setup: _Setup, roles: Sequence[Role]) -> Spreader:
+    shape, parts = (setup.target.shape[1],) * 2, {role: setup.get(role) for role in roles}
     return Spreader({r: sparse.csr_array((p["data"], p["indices"], p["indptr"]), shape) for r, p in parts.items()})
 
 
-def _spread_slab(plan: _Plan, number: int, spreader: Spreader, before: Array | None) -> tuple[Receipt | None, Array]:
-    pieces = [plan.get(f"{block}-{number}") for block in range(len(plan.unit_blocks))]
+def _spread_slab(setup: _Setup, number: int, spreader: Spreader, before: Array | None) -> tuple[Receipt | None, Array]:
+    pieces = [setup.get(f"{block}-{number}") for block in range(len(setup.unit_blocks))]
     inputs = {name: np.concatenate([piece.pop(name) for piece in pieces], axis=-1) for name in list(pieces[0])}
-    made, drawn, receipt = spread(plan.process, spreader, inputs, before), plan.slabs[number], None
-    if drawn.start >= plan.discarded:
+    made, drawn, receipt = spread(setup.process, spreader, inputs, before), setup.slabs[number], None
+    if drawn.start >= setup.discarded:
         periods, units = (
-            slice(drawn.start - plan.discarded, drawn.stop - plan.discarded),
-            slice(0, plan.target.shape[1]),
+            slice(drawn.start - setup.discarded, drawn.stop - setup.discarded),
+            slice(0, setup.target.shape[1]),
         )
-        receipt = plan.target.write(periods, units, {name: values[0] for name, values in made.items()})
+        receipt = setup.target.write(periods, units, {name: values[0] for name, values in made.items()})
     return receipt, made["y"][:, -1:].copy()

@@ -1,7 +1,6 @@
 """Random numbers that depend on a name and a number, never on who draws them or alongside what."""
 
 import hashlib
-import json
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -9,11 +8,12 @@ import numpy as np
 from numpy.random.bit_generator import ISeedSequence
 
 from panelpipe.panel.arrays import Array
+from panelpipe.runtime.hashing import json_hash
 
 
 def digest(*names: Any) -> str:
     """A stable fingerprint of anything that JSON can hold."""
-    return hashlib.sha256(json.dumps(names, sort_keys=True).encode()).hexdigest()[:32]
+    return json_hash(names)[:32]
 
 
 def generator(*names: Any) -> np.random.Generator:

@@ -3,7 +3,7 @@
 import pytest
 
 import panelpipe as pp
-from panelpipe.pipeline.settings import Model, Pipeline
+from panelpipe.pipeline.settings import ModelSection, Pipeline
 from tests.pipeline.project import INPUTS, ROOT, WHOLE, Project, snapshot
 
 MISTAKES = [
@@ -56,7 +56,7 @@ def test_a_mistake_is_named_before_any_work(project, cli, old, new, message):
 
 def test_every_option_of_the_test_functions_is_a_key():
     for family in ("dynamic", "short", "static", "cross-section", "network"):
-        assert set(Model(formula="y ~ x", family=family).own) <= set(Model.model_fields)
+        assert set(ModelSection(formula="y ~ x", family=family).own) <= set(ModelSection.model_fields)
 
 
 def test_a_message_that_names_a_flag_says_how_to_write_it(project):

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import panelpipe as pp
-from panelpipe.pipeline.jobs import Job
+from panelpipe.pipeline.analyses import Analysis
 from tests.pipeline.project import results, ring, snapshot, table
 
 
@@ -86,15 +86,15 @@ def test_a_failed_run_publishes_nothing_and_its_work_is_taken_up(project, monkey
     project.file.write_text(project.file.read_text().partition("[models.exact]")[0])
     cut_short = min((project.output / ".panelpipe/computed").iterdir())
     cut_short.write_text(cut_short.read_text()[:100])
-    compute, keys = Job.compute, []
-    monkeypatch.setattr(Job, "compute", lambda job: (keys.append(job.key), compute(job))[1])
+    compute, keys = Analysis.compute, []
+    monkeypatch.setattr(Analysis, "compute", lambda analysis: (keys.append(analysis.key), compute(analysis))[1])
     project.run()
     assert keys == [cut_short.name]
     project.assert_as_fresh()
 
 
 def test_a_window_longer_than_the_data_stops_the_run_before_any_test(project, monkeypatch):
-    monkeypatch.delattr(Job, "compute")
+    monkeypatch.delattr(Analysis, "compute")
     project.edit("length = 5", "length = 7")
     with pytest.raises(pp.InputError, match=r"models\.rolling: The window has 7 periods and the data only 6"):
         project.run()

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import panelpipe as pp
-from panelpipe.pipeline import jobs, plan, stores
+from panelpipe.pipeline import analyses, plan, stores
 from panelpipe.pipeline.hashes import input_hashes
 from panelpipe.pipeline.settings import Pipeline
 from tests.pipeline.project import FORMULA, N_UNITS, assert_same_tests, results, ring, snapshot, table
@@ -22,7 +22,7 @@ def test_unchanged_inputs_start_nothing_and_write_nothing(project, monkeypatch):
     before = snapshot(project.output)
     project.save(table(6))
     project.add('# A remark changes nothing, and nor does the cluster.\n[cluster]\nscheduler = "tcp://127.0.0.1:1"\n')
-    monkeypatch.delattr(jobs.Job, "compute")
+    monkeypatch.delattr(analyses.Analysis, "compute")
     monkeypatch.delattr(stores, "update_store")
     assert project.run().status == "unchanged"
     assert snapshot(project.output) == before
@@ -101,7 +101,7 @@ def test_only_what_a_change_touches_is_computed(project, change, computed):
 
 def test_a_new_version_of_panelpipe_computes_everything(project, monkeypatch):
     project.run()
-    for module in (jobs, plan, stores):
+    for module in (analyses, plan, stores):
         monkeypatch.setattr(module, "__version__", "99")
     assert "to 99" in str(project.run())
     assert project.computed() == EVERYTHING
@@ -156,7 +156,7 @@ def test_sources_and_stores_may_be_on_s3(project, bucket):
 
 def test_a_password_in_a_url_is_kept_out_of_the_manifest(project):
     project.edit("panel.csv", "ftp://me:secret@127.0.0.1/panel.csv")
-    settings = plan.Plan(Pipeline.read(project.file), None, {}, {}).settings
+    settings = plan.RunPlan(Pipeline.read(project.file), None, {}, {}).settings
     assert settings["data"]["source"] == "ftp://127.0.0.1/panel.csv"
 
 

@@ -9,6 +9,7 @@ A first store is written in place and has no manifest until it is whole. A repla
 manifest is pointed at it, its files are copied over the old ones, and the manifest is pointed back.
 """
 
+import hashlib
 import os
 import re
 import uuid
@@ -121,9 +122,7 @@ class StoreWriter:
         with ExitStack() as stack:
             stack.enter_context(storage.reporting("write", self.location))
             made = not files.is_remote(self.location) and not os.path.lexists(self.location)
-            if made:
-                os.makedirs(self.location, exist_ok=True)
-            elif not files.is_remote(self.location) and not os.path.isdir(self.location):
+            if not made and not files.is_remote(self.location) and not os.path.isdir(self.location):
                 raise InputError(f"{self.location} is a file, not a store. Choose another location.")
             stack.enter_context(storage.locked(self.location))
             self._check_location()
@@ -132,8 +131,7 @@ class StoreWriter:
                 self._finish_replacing()
                 self.root = f"{self.location}/manifest/next-{uuid.uuid4().hex}"
             else:
-                system, path = files.filesystem(f"{self.location}/{UNFINISHED}")
-                system.pipe_file(path, b"panelpipe")
+                storage.put(f"{self.location}/{UNFINISHED}", b"panelpipe")
                 self._remove_arrays(also=["manifest"])
             storage.make_folders(self.root, [WORK])
             self._stack = stack.pop_all()
@@ -143,7 +141,7 @@ class StoreWriter:
         self._stack.__exit__(*failure)
 
     def declare(self, n_periods: int, n_units: int, levels: Levels, chunk: tuple[int, int] | None = None) -> Target:
-        dtypes = {name: "float64" if found is None else "int32" for name, found in levels.items()}
+        dtypes = {name: "float64" if text is None else "int32" for name, text in levels.items()}
         shape, chunk = (n_periods, n_units), chunk or chunk_shape(n_periods, n_units)
         self._levels, self._target = levels, Target(self.root, shape, chunk, _paths(levels), dtypes, uuid.uuid4().hex)
         rows = range(chunk_counts(shape, chunk)[0])
@@ -177,7 +175,7 @@ class StoreWriter:
             "variables": self._variables(list(receipts)),
             "unit_ids": write_vector(root, "unit", as_ids(ids)),
             "groups": None if groups is None else write_vector(root, "group", as_ids(groups)),
-            "time_labels": _write_labels(root, periods.labels, target.chunk[0]),
+            "time_labels": write_vector(root, "time", np.array(periods.labels, dtype=object), target.chunk[0]),
             "first_seen": None if first_seen is None else _write_first_seen(root, first_seen),
             "weights": {},
         }
@@ -197,22 +195,21 @@ class StoreWriter:
             write_manifest(self.location, manifest | {"folder": self.root.removeprefix(f"{self.location}/")})
             self._finish_replacing()
         else:
-            write_metadata(self.location, manifest)
-            write_manifest(self.location, manifest)
+            self._install(self.root, [], manifest)
 
     def extend(self, manifest: Manifest, old: Manifest) -> None:
         """Publish a manifest that agrees with the old one on all its periods. Only new chunks are copied in."""
         self._target.check_visible()
         n_old, n_new, height = len(old["periods"]["labels"]), self._target.shape[0], self._target.chunk[0]
-        keys = []
-        for entry in (manifest["time_labels"], *array_entries(manifest["variables"])) if n_new > n_old else ():
-            places = np.ndindex(*chunk_counts(entry["shape"], entry["chunk"]))
-            keys += [chunk_key(entry["path"], place) for place in places if place[0] >= n_old // height]
-        if (order := manifest["first_seen"]) not in (None, old["first_seen"]):
-            keys += [
-                chunk_key(order["path"], place) for place in np.ndindex(*chunk_counts(order["shape"], order["chunk"]))
-            ]
-        storage.copy(self.root, self.location, keys)
+        grown = (manifest["time_labels"], *array_entries(manifest["variables"])) if n_new > n_old else ()
+        keys = [key for entry in grown for key in _chunk_keys(entry, n_old // height)]
+        if manifest["first_seen"] not in (None, old["first_seen"]):
+            keys += _chunk_keys(manifest["first_seen"])
+        self._install(self.root, keys, manifest)
+
+    def _install(self, origin: str, keys: Sequence[str], manifest: Manifest) -> None:
+        """Copy files in, and then write the manifest that makes them count."""
+        storage.copy(origin, self.location, keys)
         write_metadata(self.location, manifest)
         write_manifest(self.location, manifest)
 
@@ -238,9 +235,9 @@ class StoreWriter:
         self.replacing = is_store(self.location)
         if self.replacing and not self._overwrite:
             raise InputError(f"The store {self.location} exists. Give --overwrite to replace it.")
-        found = storage.children(self.location)
-        half_marked = found == [UNFINISHED] and not storage.read(f"{self.location}/{UNFINISHED}")
-        if not self.replacing and found and not half_marked:
+        children = storage.children(self.location)
+        half_marked = children == [UNFINISHED] and not storage.read(f"{self.location}/{UNFINISHED}")
+        if not self.replacing and children and not half_marked:
             raise InputError(
                 f"{self.location} holds files and is not a panelpipe store, so it is never overwritten. "
                 "Choose a new or empty folder."
@@ -253,9 +250,7 @@ class StoreWriter:
         if manifest is not None and (folder := manifest.pop("folder", None)):
             self._remove_arrays()
             origin = f"{self.location}/{folder}"
-            storage.copy(origin, self.location, [key for key in storage.all_keys(origin) if not key.startswith(WORK)])
-            write_metadata(self.location, manifest)
-            write_manifest(self.location, manifest)
+            self._install(origin, [key for key in storage.all_keys(origin) if not key.startswith(WORK)], manifest)
 
     def _published(self) -> Manifest | None:
         try:
@@ -307,13 +302,12 @@ def _paths(names: Iterable[str]) -> dict[str, str]:
     return paths
 
 
-def _write_labels(root: str, labels: Sequence[str], size: int) -> dict[str, Any]:
-    return write_vector(root, "time", np.array(labels, dtype=object), size)
+def _chunk_keys(entry: dict[str, Any], first_row: int = 0) -> list[str]:
+    places = np.ndindex(*chunk_counts(entry["shape"], entry["chunk"]))
+    return [chunk_key(entry["path"], place) for place in places if place[0] >= first_row]
 
 
 def _write_first_seen(root: str, positions: Array) -> dict[str, Any]:
     """Named after its content, so that a source in another row order adds a file and replaces none."""
-    import hashlib
-
     positions = np.ascontiguousarray(positions, np.int64)
     return write_vector(root, f"manifest/first-seen-{hashlib.sha256(positions.data).hexdigest()[:12]}", positions)

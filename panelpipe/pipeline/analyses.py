@@ -13,20 +13,20 @@ from panelpipe.io.load import load_panel
 from panelpipe.io.store.reader import Store
 from panelpipe.panel.formula import parse_formula
 from panelpipe.panel.panel import Panel
-from panelpipe.pipeline.hashes import digest
-from panelpipe.pipeline.settings import DIAGNOSE, Model, Window
+from panelpipe.pipeline.settings import DIAGNOSE, ModelSection, WindowSection
 from panelpipe.pipeline.stores import Feed
+from panelpipe.runtime.hashing import json_hash
 
 WHOLE = "all"
 """The name of the window of a model that has none."""
 
 
 @dataclass(frozen=True, eq=False)
-class Job:
+class Analysis:
     model: str
     weights: str
     window: str
-    settings: Model
+    settings: ModelSection
     panel: Panel
     exhibits: bool
     key: str
@@ -52,7 +52,7 @@ class Job:
         ).to_dict()
 
 
-def jobs_of(name: str, model: Model, weights: str, feed: Feed, exhibits: bool) -> Iterator[Job]:
+def analyses_of(name: str, model: ModelSection, weights: str, feed: Feed, exhibits: bool) -> Iterator[Analysis]:
     """The model's windows, in order of time. Missing cells are dealt with once, over all the periods."""
     store = Store.open(feed.location)
     panel = load_panel(feed.location, None, model.columns, feed.load_options)
@@ -72,7 +72,7 @@ def jobs_of(name: str, model: Model, weights: str, feed: Feed, exhibits: bool) -
         "levels": {key: variable.levels for key, variable in panel.variables.items()},
         "about": [feed.load_options, panel.notes, panel.provenance],
     }
-    common, rows = digest(shared), {label: row for row, label in enumerate(store.periods.labels)}
+    common, rows = json_hash(shared), {label: row for row, label in enumerate(store.periods.labels)}
     arrays = {column: store.array(entry["array"]) for column, entry in stored.items()}
     for periods in _windows(panel.n_periods, model.window):
         part = panel.window(periods)
@@ -80,11 +80,11 @@ def jobs_of(name: str, model: Model, weights: str, feed: Feed, exhibits: bool) -
         cut = slice(rows[first], rows[last] + 1), slice(0, store.n_units)
         checksums = {column: array.cut(*cut).checksums.tobytes().hex() for column, array in arrays.items()}
         label = WHOLE if model.window is None else first if first == last else f"{first} to {last}"
-        key = digest([common, part.periods, part.time_gap, checksums])
-        yield Job(name, weights, label, model, part, exhibits, key)
+        key = json_hash([common, part.periods, part.time_gap, checksums])
+        yield Analysis(name, weights, label, model, part, exhibits, key)
 
 
-def _windows(n_periods: int, rolling: Window | None) -> list[slice]:
+def _windows(n_periods: int, rolling: WindowSection | None) -> list[slice]:
     """Windows count from the first period, so that new periods leave the old windows as they were."""
     if rolling is None:
         return [slice(0, n_periods)]
