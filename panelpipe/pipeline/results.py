@@ -56,15 +56,11 @@ class Collector:
         return dict(json.loads(json.dumps(result)))  # as a later run would read it
 
     def _add_rows(self, analysis: Analysis, record: Mapping[str, Any], verdict: str | None) -> None:
-        periods = {"first_period": analysis.panel.periods[0], "last_period": analysis.panel.periods[-1]}
+        first, last = analysis.panel.periods[0], analysis.panel.periods[-1]
+        about = {"model": analysis.model, "weights": analysis.weights, "first_period": first, "last_period": last}
         for test in record["tests"]:
             self._rows.append(
-                {
-                    "model": analysis.model,
-                    "weights": analysis.weights,
-                    **periods,
-                    "family": test.get("family", record["family"]),
-                }
+                {**about, "family": test.get("family", record["family"])}
                 | {name: test[name] for name in _TEST_COLUMNS}
                 | {"bootstrap_p_value": test.get("bootstrap_p_value")}
                 | {"conclusion": history.decision(test, self._output.level), "verdict": verdict, "note": test["note"]}

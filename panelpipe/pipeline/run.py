@@ -32,7 +32,7 @@ class Run:
     """What `run_pipeline` did. Print it for the account that the command gives."""
 
     status: Literal["published", "unchanged", "planned"]
-    """"planned" comes from a dry run that now work to do."""
+    """"planned" comes from a dry run that found work to do."""
     folder: Path | None
     """Of the newest published run, if there is one."""
     changes: list[dict[str, Any]]

@@ -12,7 +12,6 @@ import pandas as pd
 from panelpipe.runtime import storage
 from panelpipe.runtime.execution import showing_progress
 from panelpipe.runtime.jobs import Job, run_jobs
-from panelpipe.runtime.storage import write_text
 from panelpipe.simulation.experiment import Experiment, read_experiment
 from panelpipe.simulation.rates import Tally, failures_table, rates_table
 from panelpipe.simulation.run_folder import RunFolder, opened
@@ -62,8 +61,8 @@ def _write_results(experiment: Experiment, folder: RunFolder) -> pd.DataFrame:
     levels = experiment.levels
     tallies = [Tally.of(folder, design, (*levels, *CURVE)) for design in experiment.designs]
     rates, failures = rates_table(tallies, levels), failures_table(tallies)
-    write_text(folder.path / "rates.csv", rates.to_csv(index=False, lineterminator="\n"))
-    write_text(folder.path / "failures.csv", failures.to_csv(index=False, lineterminator="\n"))
+    storage.write_text(folder.path / "rates.csv", rates.to_csv(index=False, lineterminator="\n"))
+    storage.write_text(folder.path / "failures.csv", failures.to_csv(index=False, lineterminator="\n"))
     write_raw(folder, tallies)
     (plots := folder.path / "plots").mkdir(exist_ok=True)
     for stale in (*plots.glob("*-size.png"), *plots.glob("*-power.png")):
