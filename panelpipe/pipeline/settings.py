@@ -49,7 +49,7 @@ def _check_location(text: str) -> str:
     return text
 
 
-NameOrNames = Annotated[Any, AfterValidator(_check_names)]
+NameList = Annotated[Any, AfterValidator(_check_names)]
 Choices = Annotated[list[str], BeforeValidator(_as_list), Field(min_length=1)]
 Location = Annotated[str, AfterValidator(_check_location)]
 
@@ -65,7 +65,7 @@ class Section(Settings):
 def _section_of(kinds: Mapping[str, Any]) -> Any:
     """A table with a key for each input option, so that a new option needs no change here."""
     plain = {
-        key: kind if kind in (str, int, float, bool) or _is_choice(kind) else NameOrNames for key, kind in kinds.items()
+        key: kind if kind in (str, int, float, bool) or _is_choice(kind) else NameList for key, kind in kinds.items()
     }
     fields: dict[str, Any] = {key: (kind, None) for key, kind in plain.items()}
     return create_model("Options", __base__=Section, **fields)
@@ -101,17 +101,17 @@ class ModelSection(Section):
     family: str = DIAGNOSE
     weights: Choices | None = None
     window: WindowSection | None = None
-    method: NameOrNames = None
+    method: NameList = None
     conditional: bool = True
-    tested: NameOrNames = None
-    estimated: NameOrNames = None
-    adjusted_for: NameOrNames = None
+    tested: NameList = None
+    estimated: NameList = None
+    adjusted_for: NameList = None
     bootstrap: int | None = Field(default=None, ge=1)
     seed: int | None = Field(default=None, ge=0)
     approach: str | None = None
     fixed_effects: str | None = None
     traces: str | None = None
-    contextual: NameOrNames = None
+    contextual: NameList = None
     held: dict[str, float] | None = None
     restrictions: list[dict[str, float]] | None = None
 
