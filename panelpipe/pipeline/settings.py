@@ -54,7 +54,7 @@ Choices = Annotated[list[str], BeforeValidator(_as_list), Field(min_length=1)]
 Location = Annotated[str, AfterValidator(_check_location)]
 
 
-class Section(Settings):
+class PipelineSection(Settings):
     model_config = ConfigDict(strict=True)
 
     def options(self, keys: Iterable[str]) -> Any:
@@ -68,7 +68,7 @@ def _section_of(kinds: Mapping[str, Any]) -> Any:
         key: kind if kind in (str, int, float, bool) or _is_choice(kind) else NameList for key, kind in kinds.items()
     }
     fields: dict[str, Any] = {key: (kind, None) for key, kind in plain.items()}
-    return create_model("Options", __base__=Section, **fields)
+    return create_model("Options", __base__=PipelineSection, **fields)
 
 
 def _is_choice(kind: Any) -> bool:
@@ -91,12 +91,12 @@ class WeightsSection(_section_of(_WEIGHTS_OPTIONS)):  # type: ignore[misc]
     spacetime_weights: Location | None = None
 
 
-class WindowSection(Section):
+class WindowSection(PipelineSection):
     length: int = Field(ge=1)
     step: int = Field(default=1, ge=1)
 
 
-class ModelSection(Section):
+class ModelSection(PipelineSection):
     formula: str
     family: str = DIAGNOSE
     weights: Choices | None = None
@@ -154,11 +154,11 @@ def _choices(kind: Any) -> list[str]:
     return [word for part in (kind, *get_args(kind)) if _is_choice(part) for word in get_args(part)]
 
 
-class StoreSection(Section):
+class StoreSection(PipelineSection):
     folder: Location | None = None
 
 
-class OutputSection(Section):
+class OutputSection(PipelineSection):
     folder: Location | None = None
     formats: Choices = ["table", "csv"]  # noqa: RUF012  (pydantic copies defaults)
     level: float = Field(default=0.05, gt=0, lt=1)
@@ -175,7 +175,7 @@ class OutputSection(Section):
         return self
 
 
-class ClusterSection(Section):
+class ClusterSection(PipelineSection):
     workers: int | None = Field(default=None, ge=1)
     scheduler: str | None = None
 
@@ -186,7 +186,7 @@ class ClusterSection(Section):
         return self
 
 
-class PipelineFile(Section):
+class PipelineFile(PipelineSection):
     version: int = VERSION
     data: DataSection
     weights: dict[str, WeightsSection] = Field(default={"stored": WeightsSection()}, min_length=1)
