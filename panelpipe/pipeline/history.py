@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from panelpipe.pipeline.jobs import WHOLE
+from panelpipe.pipeline.analyses import WHOLE
 from panelpipe.report.display import model_in_words, test_in_words
 
 VERSION = 1
