@@ -62,7 +62,8 @@ def rook_lattice(n_units):
 def measure(table, store, n_units, kind):
     """Runs in a process of its own, so that the peak memory is the ingest's."""
     from panelpipe.io.ingest import ingest
-    from panelpipe.io.store.reader import open_store
+    from panelpipe.io.load import load_panel
+    from panelpipe.io.store.reader import Store
     from panelpipe.io.weights.weights import Weights
     from panelpipe.panel.tiling import blocks
 
@@ -72,7 +73,7 @@ def measure(table, store, n_units, kind):
     seconds, busy = time.perf_counter() - start, time.process_time() - busy
     peak = peak_bytes()
 
-    panel = open_store(store)
+    panel = load_panel(store, None, list(Store.open(store).manifest["variables"]), {})
     tiles = list(itertools.product(*map(blocks, (panel.n_periods, panel.n_units), panel.tile)))
     start = time.perf_counter()
     n_bytes = sum(variable.values.cut(*tile).read().nbytes for variable in panel.variables.values() for tile in tiles)

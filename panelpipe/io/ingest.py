@@ -24,4 +24,4 @@ def ingest(
     """
     checked = check_options(options)
     with StoreWriter(store, overwrite=overwrite) as writer:
-        writer.publish(prepare(data, weights, None, checked).write(writer))
+        writer.publish(prepare(data, weights, None, checked).in_order().write(writer))

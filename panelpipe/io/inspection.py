@@ -1,5 +1,6 @@
 """Describes a table, a weights file or a store, and goes on where a test would stop."""
 
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -7,15 +8,15 @@ from scipy import sparse
 
 from panelpipe.errors import InputError
 from panelpipe.io.join.from_dataset import is_dataset
-from panelpipe.io.join.from_store import store_names, store_source
-from panelpipe.io.join.missing import absent_rows
-from panelpipe.io.join.prepare import names_store, open_source
-from panelpipe.io.join.selection import given_weights, join
+from panelpipe.io.join.gaps import absent_rows, missing_cells
+from panelpipe.io.join.joined import given_weights, join
+from panelpipe.io.join.prepare import open_source
+from panelpipe.io.join.source import Source
 from panelpipe.io.options import InputOptions, check_options
 from panelpipe.io.store.manifest import VERSION
 from panelpipe.io.store.reader import Store
 from panelpipe.io.store.verify import verify
-from panelpipe.io.tables.columns import Evidence, examine
+from panelpipe.io.tables.columns import ColumnEvidence, examine
 from panelpipe.io.tables.reader import open_table, reading_of, uncut
 from panelpipe.io.tables.table import folded
 from panelpipe.io.weights.options import builds_weights
@@ -39,8 +40,8 @@ def inspect(path: Any, weights: Any, options: InputOptions) -> Report:
     options = check_options(options)
     if path is None:
         report = _weights_file(weights, options)
-    elif names_store(path):
-        report = _store(Store.open(path), weights, options)
+    elif store := Store.at(path):
+        report = _store(store, weights, options)
     elif "unit" in options or weights is not None or is_dataset(path):
         report = _data(path, weights, options)
     elif _holds_weights(path, options):
@@ -66,7 +67,7 @@ def _store(store: Store, weights: Any, options: InputOptions) -> Report:
         "Columns": columns + [(name, f"left out. {reason}") for name, reason in manifest["refused"].items()],
     }
     if given_weights(weights, options):
-        return report | _joined(store_source(store, store_names(store, (), options))[0], weights, options)[0]
+        return report | _joined(replace(open_source(store, (), options), store=None), weights, options)[0]
     for role in manifest["weights"]:
         facts = _matrix(store.raw_matrix(role), store.unit_ids())
         report[_title(role)] = [*facts, ("standardised", manifest["standardize"])]
@@ -76,60 +77,60 @@ def _store(store: Store, weights: Any, options: InputOptions) -> Report:
 def _data(path: Any, weights: Any, options: InputOptions) -> Report:
     source = open_source(path, None, options)
     facts = _shape(len(source.ids), source.periods)
-    problems = []
+    whole, problems = join(source, {}, options), []
     if source.unit_rows is not None:
         facts.insert(0, ("rows", f"{source.unit_rows.sum():,}"))
         try:
-            holes = absent_rows(source, join(source, {}, options))
-            if holes is None and source.cells.in_memory:
-                source.cells.arrays(np.arange(len(source.ids)), np.arange(len(source.periods)))
-            facts.append(("balanced", "no" if holes else "yes"))
-            problems += [f"The data has {holes.what}: {'; '.join(holes.first)}."] if holes else []
+            gaps = absent_rows(whole)
+            if gaps is None and source.cells.in_memory:
+                whole.arrays()  # stops at a repeated row
+            facts.append(("balanced", "no" if gaps else "yes"))
+            problems += [f"The data has {gaps.what}: {'; '.join(gaps.first)}."] if gaps else []
         except InputError as error:
             problems.append(str(error))
     if source.groups is not None:
         facts.append(("groups", f"{len(set(source.groups)):,}"))
-    counts = source.cells.count_missing()
-    columns = [(name, _column(levels, counts[name])) for name, levels in source.levels.items()]
+    if (counts := source.cells.n_missing) is None:
+        counts = gaps.n_missing if (gaps := missing_cells(whole)) else {}
+    columns = [(name, _column(levels, counts.get(name, 0))) for name, levels in source.levels.items()]
     joined, notes = _joined(source, weights, options)
     return {
         "Data": [*facts, ("missing cells", f"{sum(counts.values()):,}")],
         "Columns": columns + [(name, f"unreadable. {reason}") for name, reason in source.refused.items()],
-        **{title: found for title, found in joined.items() if title not in (PROBLEMS, "Notes")},
+        **{title: section for title, section in joined.items() if title not in (PROBLEMS, "Notes")},
         "Notes": _listed(source.notes + notes),
         PROBLEMS: _listed(problems) + joined.get(PROBLEMS, []),
     }
 
 
-def _joined(source: Any, weights: Any, options: InputOptions) -> tuple[Report, list[str]]:
+def _joined(source: Source, weights: Any, options: InputOptions) -> tuple[Report, list[str]]:
     given = given_weights(weights, options)
     try:
-        selection = join(source, given, options)
+        joined = join(source, given, options)
     except InputError as error:
         try:
             alone = _weights_file(weights, options) if weights is not None else {}
         except InputError:
             alone = {}
         return alone | {PROBLEMS: _listed([str(error)])}, []
-    notes = [note for found in selection.weights_notes.values() for note in found]
-    unmatched = ("unmatched ids", f"{len(source.ids) - len(selection.units):,} in the data")
-    ids = source.ids[selection.units]
-    report = {_title(role): [*_matrix(matrix, ids), unmatched] for role, matrix in selection.matrices.items()}
+    notes = [note for own in joined.weights_notes.values() for note in own]
+    unmatched = ("unmatched ids", f"{len(source.ids) - len(joined.units):,} in the data")
+    report = {_title(role): [*_matrix(matrix, joined.ids), unmatched] for role, matrix in joined.matrices.items()}
     return report | {"Notes": _listed(notes)}, notes
 
 
 def _bare_table(path: Any, options: InputOptions) -> Report:
     table = uncut(open_table(path, options))
-    n_rows, evidence = 0, dict.fromkeys(table.columns, Evidence())
+    n_rows, evidence = 0, dict.fromkeys(table.columns, ColumnEvidence())
     for batch in (batch for part in table.parts for batch in part.batches(table.columns)):
         n_rows += len(batch[table.columns[0]])
         evidence = {
             name: evidence[name] | examine(cells, options.get("na_values", ())) for name, cells in batch.items()
         }
     columns = []
-    for name, found in evidence.items():
+    for name, shown in evidence.items():
         try:
-            columns.append((name, _column(reading_of(found, name, table, options).levels, found.n_missing)))
+            columns.append((name, _column(reading_of(shown, name, table, options).levels, shown.n_missing)))
         except InputError as error:
             columns.append((name, f"unreadable. {error}"))
     hint = "Give --unit, --time and -w to check the periods and the ids. To read this file as weights, give it to -w."
@@ -174,15 +175,18 @@ def _column(levels: Any, n_missing: int) -> str:
 
 
 def _matrix(matrix: sparse.csr_array, ids: Array) -> Facts:
-    found = summarize(matrix)
-    symmetry = f"no, {found.one_way_links:,} one-way links" if found.one_way_links else "links are, values are not"
+    summary = summarize(matrix)
+    symmetry = f"no, {summary.one_way_links:,} one-way links" if summary.one_way_links else "links are, values are not"
     return [
-        ("units", f"{found.n_units:,}"),
-        ("links", f"{found.n_links:,}"),
-        ("neighbours", f"{found.fewest_neighbours:,} to {found.most_neighbours:,}, mean {found.mean_neighbours:.2f}"),
-        ("islands", f"{found.n_islands:,}" + (f" ({examples(ids[islands(matrix)])})" if found.n_islands else "")),
-        ("components", f"{found.n_components:,}, the largest of {found.largest_component:,} units"),
-        ("symmetric", "yes" if found.symmetric else symmetry),
+        ("units", f"{summary.n_units:,}"),
+        ("links", f"{summary.n_links:,}"),
+        (
+            "neighbours",
+            f"{summary.fewest_neighbours:,} to {summary.most_neighbours:,}, mean {summary.mean_neighbours:.2f}",
+        ),
+        ("islands", f"{summary.n_islands:,}" + (f" ({examples(ids[islands(matrix)])})" if summary.n_islands else "")),
+        ("components", f"{summary.n_components:,}, the largest of {summary.largest_component:,} units"),
+        ("symmetric", "yes" if summary.symmetric else symmetry),
     ]
 
 

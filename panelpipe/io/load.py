@@ -1,4 +1,8 @@
-"""Turns whatever the user has into the panel that a test reads."""
+"""Turns whatever the user has into the panel that a test reads.
+
+Data is opened as a `Source`, `Joined` to its weights, rid of gaps, and laid out in memory or in a scratch store. A
+store that needs none of this is read where it lies.
+"""
 
 import shutil
 import tempfile
@@ -11,14 +15,15 @@ from typing import Any, Self
 import numpy as np
 
 from panelpipe.errors import InputError
+from panelpipe.io.join.cells import Cells, inverse
 from panelpipe.io.join.from_store import store_names
-from panelpipe.io.join.missing import balance, missing_in_arrays
-from panelpipe.io.join.prepare import Prepared, names_store, prepare, prepare_store
-from panelpipe.io.join.selection import arrange, given_weights
-from panelpipe.io.join.source import Names, inverse
+from panelpipe.io.join.gaps import balance, missing_cells
+from panelpipe.io.join.joined import Joined, given_weights
+from panelpipe.io.join.prepare import prepare
+from panelpipe.io.join.source import ColumnNames
 from panelpipe.io.options import InputOptions, check_options, flag
 from panelpipe.io.store.reader import Store
-from panelpipe.io.store.writer import StoreWriter
+from panelpipe.io.store.writer import StoreWriter, is_missing
 from panelpipe.panel.arrays import Array, MemoryGrid
 from panelpipe.panel.ids import as_ids, as_integers, ascending, encode
 from panelpipe.panel.panel import Grouping, Matrix, Panel, Variable
@@ -30,103 +35,104 @@ _FOR_WEIGHTS_FILES = ("positions_from", "weights_values", "undirected", "edge_co
 def load_panel(data: Any, weights: Any, columns: Collection[str], options: InputOptions) -> Panel:
     """The `columns` of a table, store, DataFrame or Dataset, with no missing cell and joined to the weights."""
     options = check_options(options)
-    if names_store(data):
-        return _from_store(Store.open(data), weights, columns, options)
-    return _finish(prepare(data, weights, columns, options), columns, options)
+    store = Store.at(data)
+    if store and _serves_as_it_is(store, names := store_names(store, columns, options), weights, options):
+        return _panel(store, names, options, store)
+    joined = prepare(store or data, weights, columns, options)
+    if store is None:
+        # Most data has no missing cell and is then read just once. Otherwise the rest is done from this copy.
+        ordered = joined.in_order()
+        panel = _lay_out(ordered, options)
+        if not any(variable.has_gaps for variable in panel.variables.values()):
+            return panel
+        grids = {joined.source.names.asked[key]: variable.values for key, variable in panel.variables.items()}
+        cells = Cells.of_grids(grids, ordered.periods, ordered.units, panel.tile if panel.scratch else None)
+        joined = replace(joined, source=replace(joined.source, cells=cells))
+    return _lay_out(balance(joined, missing_cells(joined)).in_order(), options)
 
 
-def _from_store(store: Store, weights: Any, columns: Collection[str], options: InputOptions) -> Panel:
-    names, manifest = store_names(store, columns, options), store.manifest
-    given = given_weights(weights, options)
-    if not given and (unused := [key for key in _FOR_WEIGHTS_FILES if options.get(key, False) is not False]):
+def _serves_as_it_is(store: Store, names: ColumnNames, weights: Any, options: InputOptions) -> bool:
+    if given_weights(weights, options):
+        return False
+    if unused := [key for key in _FOR_WEIGHTS_FILES if options.get(key, False) is not False]:
         raise InputError(f"{flag(unused[0])} applies when weights are read. Give it to ingest, or give -w here too.")
-    as_stored = (
-        not given
-        and names.group == manifest["group"]
-        and options.get("standardize", manifest["standardize"]) == manifest["standardize"]
-        and not any(manifest["variables"][name]["n_missing"] for name in names.variables)
+    return (
+        names.group == store.manifest["group"]
+        and options.get("standardize") in (None, store.manifest["standardize"])
+        and not any(store.variable(name).has_gaps for name in names.variables)
     )
-    if as_stored:
-        return _with_keys(store.panel(names.variables), names, store.groups(), options)
-    panel = _finish(prepare_store(store, weights, columns, options), columns, options)
-    return replace(panel, provenance={**panel.provenance, "store": store.location})
 
 
-def _finish(prepared: Prepared, columns: Collection[str], options: InputOptions) -> Panel:
-    if prepared.source.cells.in_memory:
-        return _in_memory(prepared, options)
+def _lay_out(joined: Joined, options: InputOptions) -> Panel:
+    source = joined.source
+    if source.cells.in_memory:
+        return _panel(joined, source.names, options, source.store)
     scratch = _Scratch()
     with StoreWriter(scratch.path) as writer:
-        writer.publish(prepared.write(writer))
-    settings: InputOptions = {"group": options["group"]} if "group" in options else {}
-    try:
-        panel = _from_store(Store.open(scratch.path), None, columns, settings)
-    except InputError as error:
-        raise InputError(str(error).replace(f"The store {scratch.path}", prepared.source.name)) from None
-    provenance = {key: value for key, value in panel.provenance.items() if key != "store"}
-    return replace(panel, scratch=panel.scratch or scratch, provenance=provenance)
+        writer.publish(joined.write(writer))
+    return replace(_panel(Store.open(scratch.path), source.names, options, source.store), scratch=scratch)
 
 
-def _in_memory(prepared: Prepared, options: InputOptions) -> Panel:
-    source = prepared.source
-    selection, weights = arrange(source, prepared.selection, prepared.standardize)
-    arrays = source.cells.arrays(selection.units, selection.periods)
-    if missing_in_arrays(source, selection, arrays):
-        # Again in the source's order, so that the first cells listed are the first that the user will find.
-        selection = prepared.selection
-        holes = missing_in_arrays(source, selection, source.cells.arrays(selection.units, selection.periods))
-        selection = balance(source, selection, holes, prepared.missing)
-        selection, weights = arrange(source, selection, prepared.standardize)
-        arrays = source.cells.arrays(selection.units, selection.periods)
-    periods = source.periods.take(selection.periods)
-    weights_notes = [note for found in weights.values() for note in (*found.notes, *found.island_notes)]
-    panel = Panel(
-        n_periods=len(periods),
-        n_units=len(selection.units),
-        variables={name: Variable(MemoryGrid(values), source.levels[name]) for name, values in arrays.items()},
-        weights={role: Matrix.of(found.matrix) for role, found in weights.items()},
-        tile=tile_shape(len(periods), len(selection.units)),
-        read_unit_ids=partial(as_ids, source.ids[selection.units]),
-        notes=(*source.notes, *selection.notes, *weights_notes),
-        provenance=prepared.provenance | prepared.about(),
-        calendar=periods,
-    )
-    return _with_keys(panel, source.names, None if source.groups is None else source.groups[selection.units], options)
-
-
-def _with_keys(panel: Panel, names: Names, groups: Array | None, options: InputOptions) -> Panel:
-    """Key the variables as the caller spelt them, and add the unit, period and group where they are wanted."""
-    found, wanted = dict(panel.variables), dict(names.asked)
-    if names.time in wanted.values():
-        found[str(names.time)] = _period_variable(panel)
-    if names.unit in wanted.values():
-        ids = panel.read_unit_ids()
-        numbers = as_integers(ids)
-        found[str(names.unit)] = _text_variable(ids, panel) if numbers is None else _by_unit(numbers * 1.0, None, panel)
-    provenance = dict(panel.provenance)
+def _panel(held: Store | Joined, names: ColumnNames, options: InputOptions, origin: Store | None) -> Panel:
+    """Its variables are keyed as the caller spelt them. `origin` is the store that the user named, if any."""
+    if isinstance(held, Store):
+        held.check_if_small()
+        calendar, n_units, tile, groups = held.periods, held.n_units, held.tile, held.groups()
+        variables = {name: held.variable(name) for name in names.variables}
+        weights = {role: held.matrix(role) for role in held.manifest["weights"]}
+        read_ids: Any = held.array(held.manifest["unit_ids"]).entries
+        notes, provenance = held.notes(), held.provenance()
+    else:
+        calendar, n_units, groups = held.source.periods.take(held.periods), len(held.units), held.groups
+        tile, scaled = tile_shape(len(calendar), n_units), held.standardized()
+        variables = {name: _variable(values, held.source.levels[name]) for name, values in held.arrays().items()}
+        weights = {role: Matrix.of(own.matrix) for role, own in scaled.items()}
+        read_ids = partial(as_ids, held.ids)
+        notes = held.notes + [note for own in scaled.values() for note in (*own.notes, *own.island_notes)]
+        provenance = held.provenance | held.settings
+    shape, grouping = (len(calendar), n_units), None
+    if names.time in names.asked.values():
+        variables[str(names.time)] = _period_variable(calendar.labels, shape)
+    if names.unit in names.asked.values():
+        variables[str(names.unit)] = _id_variable(read_ids(), shape)
     if groups is not None and names.group is not None:
         provenance["group"] = options.get("group", names.group)
-        found[names.group] = _text_variable(groups, panel)
-        panel = replace(panel, groups=Grouping(provenance["group"], found[names.group].values.read()[0]))
-    return replace(panel, variables={asked: found[name] for asked, name in wanted.items()}, provenance=provenance)
+        variables[names.group] = _text_variable(groups, shape)
+        grouping = Grouping(provenance["group"], variables[names.group].values.read()[0])
+    return Panel(
+        n_periods=len(calendar),
+        n_units=n_units,
+        variables={asked: variables[name] for asked, name in names.asked.items()},
+        weights=weights,
+        tile=tile,
+        read_unit_ids=read_ids,
+        calendar=calendar,
+        groups=grouping,
+        notes=tuple(notes),
+        provenance=provenance | ({"store": origin.location} if origin else {}),
+    )
 
 
-def _period_variable(panel: Panel) -> Variable:
-    shape = (panel.n_periods, panel.n_units)
+def _variable(values: Array, levels: tuple[str, ...] | None) -> Variable:
+    return Variable(MemoryGrid(values), levels, has_gaps=bool(is_missing(values).any()))
+
+
+def _period_variable(labels: tuple[str, ...], shape: tuple[int, int]) -> Variable:
     try:
-        return Variable(_Repeated(np.array(panel.periods, dtype=np.float64)[:, None], shape))
+        return Variable(_Repeated(np.array(labels, dtype=np.float64)[:, None], shape))
     except ValueError:
-        return Variable(_Repeated(np.arange(panel.n_periods, dtype=np.int32)[:, None], shape), panel.periods)
+        return Variable(_Repeated(np.arange(len(labels), dtype=np.int32)[:, None], shape), labels)
 
 
-def _text_variable(text: Array, panel: Panel) -> Variable:
+def _id_variable(ids: Array, shape: tuple[int, int]) -> Variable:
+    numbers = as_integers(ids)
+    return _text_variable(ids, shape) if numbers is None else Variable(_Repeated(numbers[None, :] * 1.0, shape))
+
+
+def _text_variable(text: Array, shape: tuple[int, int]) -> Variable:
     (codes,), distinct = encode(text)
     order = ascending(distinct)
-    return _by_unit(inverse(order, len(order))[codes].astype(np.int32), tuple(as_ids(distinct[order])), panel)
-
-
-def _by_unit(values: Array, levels: tuple[str, ...] | None, panel: Panel) -> Variable:
-    return Variable(_Repeated(values[None, :], (panel.n_periods, panel.n_units)), levels)
+    return Variable(_Repeated(inverse(order, len(order))[codes][None, :], shape), tuple(as_ids(distinct[order])))
 
 
 @dataclass(frozen=True, eq=False)

@@ -39,9 +39,9 @@ def update_store(data: Any, store: Any, weights: Any, options: InputOptions) -> 
     options = check_options(options)
     with StoreWriter(store, overwrite=True) as writer:
         old, damage = _existing(writer)
-        prepared = prepare(data, weights, None, options)
-        same_units = old is not None and old.n_units == len(prepared.selection.units)
-        new = prepared.write(writer, tuple(old.manifest["chunk"]) if old and same_units else None)
+        joined = prepare(data, weights, None, options).in_order()
+        same_units = old is not None and old.n_units == len(joined.units)
+        new = joined.write(writer, tuple(old.manifest["chunk"]) if old and same_units else None)
         if old is None:
             writer.publish(new)
             return Update("rebuilt", (damage,)) if damage else Update("created")

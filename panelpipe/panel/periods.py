@@ -1,4 +1,8 @@
-"""Puts period labels in order of time, and finds where they skip."""
+"""Puts period labels in order of time, and finds where they skip.
+
+`pandas.to_datetime` cannot do this. It takes 01/02/2020 for January without a doubt and Jan-20 for a day of the year 1,
+and it refuses 2019-20, 202001, 2020m1 and 2020-W05.
+"""
 
 import datetime
 import re
@@ -100,29 +104,29 @@ def _steps(texts: list[str], column: str, date_order: str | None, *, sure: bool 
 
 
 def _match_all(pattern: str, texts: list[str]) -> list[re.Match[str]] | None:
-    found = []
+    matches = []
     for text in texts:
         if (match := re.fullmatch(pattern, text, re.ASCII)) is None:
             return None
-        found.append(match)
-    return found
+        matches.append(match)
+    return matches
 
 
 def _compact_dates(texts: list[str]) -> list[int] | None:
     """202001, 20200131 and, when they run over several years, quarters such as 20201."""
     year = r"((?:1[6-9]|2[01])\d\d)"
-    if found := _match_all(year + r"(0[1-9]|1[0-2])(\d\d)", texts):
-        return _calendar_steps([_moment(int(m[1]), int(m[2]), int(m[3])) for m in found])
+    if matches := _match_all(year + r"(0[1-9]|1[0-2])(\d\d)", texts):
+        return _calendar_steps([_moment(int(m[1]), int(m[2]), int(m[3])) for m in matches])
     for pattern, per_year in ((r"([1-4])", 4), (r"\.?(0[1-9]|1[0-2])", 12), (r"\.([1-4])", 4)):
-        found = _match_all(year + pattern, texts)
-        if found and max(int(m[2]) for m in found) >= (4 if per_year == 4 else 1):
-            return [int(m[1]) * per_year + int(m[2]) for m in found]
+        matches = _match_all(year + pattern, texts)
+        if matches and max(int(m[2]) for m in matches) >= (4 if per_year == 4 else 1):
+            return [int(m[1]) * per_year + int(m[2]) for m in matches]
     return None
 
 
 def _numbers(texts: list[str]) -> list[int] | None:
-    if found := _match_all(r"([+-]?\d{1,30})(\.0*)?", texts):
-        numbers = [int(m[1]) for m in found]
+    if matches := _match_all(r"([+-]?\d{1,30})(\.0*)?", texts):
+        numbers = [int(m[1]) for m in matches]
         return _serial_months(numbers) or numbers
     if _match_all(r"[12][ ,.']\d{3}", texts) and len({text[1] for text in texts}) == 1:
         return [int(text[0] + text[2:]) for text in texts]  # years with a thousands separator
@@ -150,10 +154,10 @@ def _serial_months(numbers: list[int]) -> list[int] | None:
 
 def _year_spans(texts: list[str]) -> list[int] | None:
     """2019-20, 2019/2020 and 1990-1994. A span such as 2010-11 is a month unless every label fits."""
-    found = _match_all(r"(?:[a-z]+ ?)?(\d{4}) ?[-/] ?(\d\d|\d{4})", texts)
-    if found and all(len(m[2]) == 4 or (int(m[1]) + 1) % 100 == int(m[2]) for m in found):
-        years = [int(m[1]) for m in found]
-        return years if len(set(years)) == len({(m[1], m[2][-2:]) for m in found}) else None
+    matches = _match_all(r"(?:[a-z]+ ?)?(\d{4}) ?[-/] ?(\d\d|\d{4})", texts)
+    if matches and all(len(m[2]) == 4 or (int(m[1]) + 1) % 100 == int(m[2]) for m in matches):
+        years = [int(m[1]) for m in matches]
+        return years if len(set(years)) == len({(m[1], m[2][-2:]) for m in matches}) else None
     return None
 
 
@@ -163,11 +167,11 @@ def _parts_of_years(texts: list[str]) -> list[int] | None:
     for text in texts:
         years = re.findall(r"(?<!\d)\d{4}(?!\d)", text, re.ASCII)
         rest = re.sub(r"^fy|[-/ .:,_]|(?<=\d)(st|nd|rd|th)", "", text.replace(years[0], "", 1)) if years else ""
-        found = re.fullmatch(r"([a-z]*)(\d{0,2})([a-z]*)", rest, re.ASCII)
-        if len(years) != 1 or not found or len(re.findall(r"\d+", text)) > 2:
+        match = re.fullmatch(r"([a-z]*)(\d{0,2})([a-z]*)", rest, re.ASCII)
+        if len(years) != 1 or not match or len(re.findall(r"\d+", text)) > 2:
             return None
-        word = found[1] + found[3]
-        per_year, number = (_PER_YEAR.get(word or "m", 0), int(found[2])) if found[2] else (12, _month(word))
+        word = match[1] + match[3]
+        per_year, number = (_PER_YEAR.get(word or "m", 0), int(match[2])) if match[2] else (12, _month(word))
         if not 1 <= number <= per_year:
             return None
         parts.append((per_year, int(years[0]), number))
@@ -179,8 +183,8 @@ def _parts_of_years(texts: list[str]) -> list[int] | None:
 
 
 def _weeks(texts: list[str]) -> list[int] | None:
-    if found := _match_all(r"(\d{4})[- ]?w(?:eek|k)? ?(\d\d?)", texts):
-        weeks = [(int(m[1]), int(m[2])) for m in found]
+    if matches := _match_all(r"(\d{4})[- ]?w(?:eek|k)? ?(\d\d?)", texts):
+        weeks = [(int(m[1]), int(m[2])) for m in matches]
         long_years = sorted({year for year, week in weeks if week == 53})
         return [52 * year + week + int(np.searchsorted(long_years, year)) for year, week in weeks]
     if _match_all(r"\d{4}-\d\d-\d\d/\d{4}-\d\d-\d\d", texts):
@@ -191,14 +195,14 @@ def _weeks(texts: list[str]) -> list[int] | None:
 def _dates(texts: list[str], column: str, date_order: str | None, sure: bool) -> list[int] | None:
     field = r"(\d{1,4}|[a-z]{3,9})(?:st|nd|rd|th)?"
     cut = r"(?:[-/., ]+|(?<=\d)(?=[a-z])|(?<=[a-z])(?=\d))"
-    found = _match_all(
+    matches = _match_all(
         rf"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?{field}{cut}{field}{cut}{field}\.?{_CLOCK}", texts
     )
-    if not found:
+    if not matches:
         return None
     readings = {}
     for order in [date_order] if date_order else ["dmy", "mdy", "ymd"]:
-        moments = [_date(match, order) for match in found]
+        moments = [_date(match, order) for match in matches]
         if None not in moments:
             readings[order] = moments
     if len(readings) > 1 and "ymd" in readings and not _match_all(r"\d\d[-/]\d\d[-/]\d\d.*", texts):
@@ -238,29 +242,29 @@ def _date(match: re.Match[str], order: str) -> datetime.datetime | None:
 
 def _short_months(texts: list[str]) -> list[int] | None:
     """Jan-20 as a spreadsheet shows it, bare names of months, and quarters with a two-digit year."""
-    if found := _match_all(r"([a-z]{3,9})\.?(?:[- /']+(\d\d))?", texts):
-        months = [_month(m[1]) for m in found]
-        if all(months) and len({m[2] is None for m in found}) == 1:
-            return [12 * _year(m[2] or "00") + month for m, month in zip(found, months, strict=True)]
+    if matches := _match_all(r"([a-z]{3,9})\.?(?:[- /']+(\d\d))?", texts):
+        months = [_month(m[1]) for m in matches]
+        if all(months) and len({m[2] is None for m in matches}) == 1:
+            return [12 * _year(m[2] or "00") + month for m, month in zip(matches, months, strict=True)]
     for pattern in (r"q(?P<q>[1-4])[- /']+(?P<y>\d\d)", r"(?P<q>[1-4])q(?P<y>\d\d)", r"(?P<y>\d\d)[- ]?q(?P<q>[1-4])"):
-        if found := _match_all(pattern, texts):
-            return [4 * _year(m["y"]) + int(m["q"]) for m in found]
+        if matches := _match_all(pattern, texts):
+            return [4 * _year(m["y"]) + int(m["q"]) for m in matches]
     return None
 
 
 def _numbered(texts: list[str]) -> list[int] | None:
     """One wording around a number: t1, wave 2, FY2020, 1960 [YR1960]."""
-    found = _match_all(r"(\D*?)(-?\d{1,18})(\D*)(?:\2\D*)?", texts)
-    if not found or len({(m[1].strip("- "), m[3]) for m in found}) > 1:
+    matches = _match_all(r"(\D*?)(-?\d{1,18})(\D*)(?:\2\D*)?", texts)
+    if not matches or len({(m[1].strip("- "), m[3]) for m in matches}) > 1:
         return None
-    signed = len({m[2][0] == "-" for m in found}) > 1
-    return [int(m[2]) if signed else abs(int(m[2])) for m in found]
+    signed = len({m[2][0] == "-" for m in matches}) > 1
+    return [int(m[2]) if signed else abs(int(m[2])) for m in matches]
 
 
-def _calendar_steps(found: Sequence[datetime.datetime | None]) -> list[int] | None:
+def _calendar_steps(candidates: Sequence[datetime.datetime | None]) -> list[int] | None:
     """Counts months, working days, days or microseconds: the coarsest scale that the moments keep to."""
-    moments = [moment for moment in found if moment is not None]
-    if len(moments) < len(found):
+    moments = [moment for moment in candidates if moment is not None]
+    if len(moments) < len(candidates):
         return None
     distinct = len(set(moments))
     months = [12 * moment.year + moment.month for moment in moments]

@@ -3,9 +3,12 @@
 import operator
 import uuid
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, fields, is_dataclass, replace
 from functools import reduce
 from typing import Any, Generic, TypeAlias, TypeVar
+
+import numpy as np
 
 from panelpipe.runtime import execution
 
@@ -29,14 +32,18 @@ class Pending(Generic[Result]):
 
 @dataclass(frozen=True, eq=False)
 class _Node:
-    key: str
+    key: Any
     function: Callable[..., Any]
     arguments: tuple[Any, ...]
+    foreign: Any = None
+    """The graph of the Dask collection that has this key already, if the node is not one of ours."""
 
 
 @dataclass(frozen=True)
 class Graph:
     eager: bool
+    most_threads: int = 0
+    """If set, limits the tasks that run at once without a cluster, unless Dask's own setting says otherwise."""
 
     def task(self, function: Callable[..., Any], *arguments: Any) -> Lazy:
         """Call a function later. An argument may be lazy or a list of lazy values; nothing else is searched."""
@@ -63,11 +70,21 @@ class Graph:
     def compute(self, *values: Lazy, label: str = "Computing") -> tuple[Any, ...]:
         if not any(isinstance(value, _Node) for value in values):
             return values
+        import dask
         from dask.delayed import Delayed
+        from dask.system import CPU_COUNT
 
         last = _Node(f"results-{uuid.uuid4().hex}", tuple, (list(values),))
-        results: tuple[Any, ...] = execution.compute(Delayed(last.key, _tasks(last)), label=label)[0]
+        limited = self.most_threads and not dask.config.get("num_workers", None)
+        with dask.config.set(num_workers=min(CPU_COUNT, self.most_threads)) if limited else nullcontext():
+            results: tuple[Any, ...] = execution.compute(Delayed(last.key, _tasks(last)), label=label)[0]
         return results
+
+
+def blocks_of(array: Any) -> dict[tuple[int, ...], Lazy]:
+    """The blocks of a Dask array by their position, as arguments for the tasks of a graph that is not eager."""
+    blocks = array.to_delayed()
+    return {place: _Node(block.key, tuple, (), block.dask) for place, block in np.ndenumerate(blocks)}
 
 
 def add_up(parts: list[Any]) -> Any:
@@ -84,7 +101,7 @@ def _tasks(last: _Node) -> dict[str, Any]:
     from dask.task_spec import List, Task, TaskRef
 
     tasks: dict[str, Any] = {}
-    waiting = [last]
+    waiting, foreign = [last], {}
 
     def refer(argument: Any) -> Any:
         if isinstance(argument, _Node):
@@ -96,6 +113,10 @@ def _tasks(last: _Node) -> dict[str, Any]:
 
     while waiting:
         node = waiting.pop()
-        if node.key not in tasks:
+        if node.foreign is not None:
+            foreign[id(node.foreign)] = node.foreign
+        elif node.key not in tasks:
             tasks[node.key] = Task(node.key, node.function, *map(refer, node.arguments))
+    for graph in foreign.values():
+        tasks.update(graph)
     return tasks

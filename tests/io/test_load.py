@@ -181,6 +181,49 @@ def test_weights_built_from_the_data(tmp_path, either_size):
         check(load(data, distance_band=2.0, coordinates="east,north"), links=line)
 
 
+@pytest.mark.parametrize(
+    "periods",
+    [
+        pd.period_range("2019Q4", periods=4, freq="Q"),
+        pd.period_range("2019-12-20", periods=4, freq="W"),
+        pd.date_range("2019-11-30", periods=4, freq="ME"),
+        pd.date_range("2020-03-27", periods=4, freq="D", tz="Europe/Paris"),
+        pd.CategoricalIndex(*[["spring", "summer", "autumn", "winter"]] * 2, ordered=True),
+    ],
+    ids=lambda periods: str(periods.dtype),
+)
+def test_typed_periods(periods, tmp_path):
+    table = frame(seed=2)
+    table["year"] = periods[table["year"] - YEARS[0]]
+    check(panel := load(table))
+    assert panel.time_gap is None
+    if periods.dtype != "category":
+        table.to_parquet(tmp_path / "a.parquet")
+        assert load(tmp_path / "a.parquet").periods == panel.periods
+
+
+def test_a_window_knows_its_own_gaps(either_size, tmp_path):
+    frame([2001, 2003, 2004, 2005]).to_csv(tmp_path / "a.csv")
+    panel = load(tmp_path / "a.csv", edges())
+    assert "2001 to 2003" in panel.time_gap
+    assert panel.window(slice(0, 3)).time_gap == panel.time_gap
+    recent = panel.window(slice(-3, None))
+    del panel
+    check(recent, years=[2003, 2004, 2005], links=edges())
+    assert (recent.time_gap, recent.periods) == (None, ("2003", "2004", "2005"))
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_missing_cells_of_a_dataset_are_listed_in_its_order_and_dropped(lazy, either_size):
+    data = dataset().isel(town=slice(None, None, -1))
+    data["x"].loc["Bern", 2002] = data["y"].loc["Hull", 2004] = np.nan
+    data = data.chunk(town=3) if lazy else data
+    with pytest.raises(InputError, match=r"The Dataset has 2 .* in y, x: y for unit 'Hull' in 2004; x for unit 'Bern'"):
+        load(data, edges())
+    check(panel := load(data, edges(), missing="drop-units"), units=set(UNITS) - {"Bern", "Hull"}, links=edges())
+    assert not any(variable.has_gaps for variable in panel.variables.values())
+
+
 def dataset():
     grid = frame().set_index(["town", "year"]).to_xarray()
     return grid.assign(kind=grid["kind"].astype(str)).isel(year=[2, 0, 3, 1])

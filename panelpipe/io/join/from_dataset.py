@@ -11,19 +11,20 @@ from typing import Any
 import numpy as np
 
 from panelpipe.errors import InputError
-from panelpipe.io.join.block_cells import BlockCells
-from panelpipe.io.join.source import ArrayCells, Cells, Names, Source, fits_memory
+from panelpipe.io.join.cells import READING, Block, Cells
+from panelpipe.io.join.from_table import table_source
+from panelpipe.io.join.source import ColumnNames, Source, fits_memory, readable, unit_groups
 from panelpipe.io.options import InputOptions
-from panelpipe.io.tables.columns import Evidence, Reading, as_text, decide, examine
+from panelpipe.io.tables.columns import ColumnEvidence, Reading, as_text, decide, examine
 from panelpipe.io.tables.typed import to_arrow
 from panelpipe.io.weights.limits import check_units
 from panelpipe.io.weights.weights import distinct_ids
-from panelpipe.panel.arrays import Array
-from panelpipe.panel.ids import as_ids
+from panelpipe.panel.arrays import Array, MemoryGrid
 from panelpipe.panel.periods import Periods, check_count, parse_periods
 from panelpipe.panel.tiling import blocks, tile_shape
 from panelpipe.runtime import files, storage
 from panelpipe.runtime.execution import compute
+from panelpipe.runtime.graph import blocks_of
 
 VARIABLES_IN_A_TILE = 8
 
@@ -90,11 +91,9 @@ def _source(dataset: Any, name: str, notes: list[str], asked: Collection[str] | 
     if "unit" not in options and unit not in everything:
         raise InputError(f"Name the units' dimension with --unit. {name} has: {', '.join(map(str, dataset.dims))}.")
     time = options.get("time", "time" if "time" in dataset.dims else None)
-    names = Names.find((unit, time, options.get("group")), asked, everything, name)
+    names = ColumnNames.find((unit, time, options.get("group")), asked, everything, name)
     dims = [_dimension(dataset, everything.get(key or ""), name) for key in (names.time, names.unit)]
     if dims[0] == dims[1]:
-        from panelpipe.io.join.from_table import table_source
-
         return table_source(dataset.to_dataframe().reset_index(), asked, options)
     if not all(dataset.sizes[dim] for dim in dims if dim):
         raise InputError(f"{name} has no units or no periods.")
@@ -104,15 +103,9 @@ def _source(dataset: Any, name: str, notes: list[str], asked: Collection[str] | 
         notes = [*notes, f"{name} has no coordinate for {names.unit!r}, so its units are numbered from 0."]
     ids = _ids(dataset[names.unit].values, name)
     periods, period_of = _periods(dataset, names.time, options)
-    grids, refused = {}, {}
-    for key in names.variables:
-        try:
-            grids[key] = _grid(dataset[everything[key]].variable, key, dims)
-        except InputError as error:
-            if asked is not None:
-                raise
-            refused[key] = str(error)
-    cells, readings = _cells(grids, period_of, len(ids), options, None if asked is not None else refused)
+    refused: dict[str, str] | None = {} if asked is None else None
+    grids = readable(names.variables, lambda key: _grid(dataset[everything[key]].variable, key, dims), refused)
+    cells, readings = _cells(grids, period_of, len(ids), options, refused)
     groups = None if names.group is None else _grid(dataset[names.group].variable, names.group, dims)
     return Source(
         name=name,
@@ -123,20 +116,10 @@ def _source(dataset: Any, name: str, notes: list[str], asked: Collection[str] | 
         cells=cells,
         groups=None if groups is None else unit_groups(np.asarray(groups), ids, str(names.group)),
         ordered=True,
-        places=lambda coordinates: dataset,
+        locations=lambda coordinates: dataset,
         notes=notes,
-        refused=refused,
+        refused=refused or {},
     )
-
-
-def unit_groups(values: Array, ids: Array, column: str) -> Array:
-    """Each unit's group as text, from a (time, unit) array in which it must not change."""
-    groups = as_ids(np.broadcast_to(values[0], len(ids)))
-    if len(blank := np.flatnonzero(groups == "")):
-        raise InputError(f"Unit {str(ids[blank[0]])!r} has no group in {column!r}. Give every unit one.")
-    if len(moved := np.flatnonzero((values != values[0]).any(axis=0))):
-        raise InputError(f"The group of unit {str(ids[moved[0]])!r} in {column!r} changes over time. It must not.")
-    return groups
 
 
 def _dimension(dataset: Any, key: Any, name: str) -> Any:
@@ -188,41 +171,36 @@ def _cells(
         import dask.array
 
         grids = {key: dask.array.asarray(values).rechunk((height, width)) for key, values in grids.items()}
-    readings = {}
-    for key, values in grids.items():
-        categorical = key in options.get("categorical", ())
-        try:
-            evidence = _evidence(values, options.get("na_values", ()), categorical)
-            readings[key] = decide(evidence, key, options, None)
-        except InputError as error:
-            if refused is None:
-                raise
-            refused[key] = str(error)
+
+    def reading(key: str) -> Reading:
+        evidence = _evidence(grids[key], options.get("na_values", ()), key in options.get("categorical", ()))
+        return decide(evidence, key, options, None)
+
+    readings = readable(grids, reading, refused)
     if not lazy:
-        order = np.argsort(period_of)
-        arrays = {key: np.broadcast_to(_convert(reading, grids[key]), shape) for key, reading in readings.items()}
-        return ArrayCells(ArrayCells(arrays).arrays(np.arange(n_units), order)), readings
-
-    from dask import delayed
-
-    pieces = {key: grids[key].to_delayed() for key in readings}
-    made = []
+        whole = _block(slice(0, shape[0]), slice(0, n_units), readings, [grids[key] for key in readings])
+        return Cells([whole], period_of, np.arange(n_units), in_memory=True), readings
+    chunked, pieces = [(blocks_of(grids[key]), grids[key].numblocks) for key in readings], []
     for row, periods in enumerate(blocks(shape[0], height)):
         for column, units in enumerate(blocks(n_units, width)):
-            own = {key: found[row % found.shape[0], column % found.shape[1]] for key, found in pieces.items()}
-            made.append((periods, units, {key: delayed(_convert)(readings[key], block) for key, block in own.items()}))
-    return BlockCells(made, period_of, np.arange(n_units)), readings
+            arrays = [chunks[row % n_down, column % n_across] for chunks, (n_down, n_across) in chunked]
+            pieces.append(READING.task(_block, periods, units, readings, arrays))
+    return Cells(pieces, period_of, np.arange(n_units), in_memory=False), readings
 
 
-def _evidence(values: Any, na_values: Any, categorical: bool) -> Evidence:
+def _block(periods: slice, units: slice, readings: dict[str, Reading], arrays: list[Array]) -> Block:
+    shape = (periods.stop - periods.start, units.stop - units.start)
+    values = (np.broadcast_to(array, shape) for array in map(_convert, readings.values(), arrays))
+    return Block(periods, units, dict(zip(readings, map(MemoryGrid, values), strict=True)))
+
+
+def _evidence(values: Any, na_values: Any, categorical: bool) -> ColumnEvidence:
     if values.dtype.kind in "biuf" and not categorical:
-        return Evidence(n_numbers=1)
+        return ColumnEvidence(n_numbers=1)
     if not hasattr(values, "dask"):
         return examine(to_arrow(values.ravel()), na_values, categorical=categorical)
-    from dask import delayed
-
-    tasks = [delayed(_evidence)(block, na_values, categorical) for block in values.to_delayed().flat]
-    return reduce(or_, compute(*tasks, label="Reading text"))
+    tasks = [READING.task(_evidence, block, na_values, categorical) for block in blocks_of(values).values()]
+    return reduce(or_, READING.compute(*tasks, label="Reading text"))
 
 
 def _convert(reading: Reading, values: Array) -> Array:

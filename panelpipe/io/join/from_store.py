@@ -1,6 +1,7 @@
 """A store as a source, for when other weights, other groups or missing cells call for other units or another order."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -8,21 +9,19 @@ import numpy as np
 import pandas as pd
 
 from panelpipe.errors import InputError
-from panelpipe.io.join.block_cells import BlockCells
-from panelpipe.io.join.from_dataset import unit_groups
-from panelpipe.io.join.shuffle import task
-from panelpipe.io.join.source import ArrayCells, Cells, Names, Source, fits_memory
+from panelpipe.io.join.cells import Cells
+from panelpipe.io.join.source import ColumnNames, Source, fits_memory, unit_groups
 from panelpipe.io.options import InputOptions, flag
 from panelpipe.io.store.reader import Store
 from panelpipe.io.tables.table import find_column, folded
-from panelpipe.panel.arrays import Array, Grid
+from panelpipe.panel.arrays import Array
 from panelpipe.panel.ids import compact
 from panelpipe.panel.tiling import blocks
 
 _FOR_TABLES = ("delimiter", "na_values", "sheet", "header_row", "date_order", "wide", "categorical")
 
 
-def store_names(store: Store, asked: Collection[str] | None, options: InputOptions) -> Names:
+def store_names(store: Store, asked: Collection[str] | None, options: InputOptions) -> ColumnNames:
     manifest, where = store.manifest, f"The store {store.location}"
     for key in ("unit", "time"):
         if key in options and folded(options.get(key, "")) not in (key, folded(manifest[key] or "")):
@@ -37,69 +36,58 @@ def store_names(store: Store, asked: Collection[str] | None, options: InputOptio
         key: manifest[key] for key in ("unit", "time") if key in (asked or ()) and key not in columns and manifest[key]
     }
     own = None if asked is None else [name for name in asked if name not in aliases]
-    names = Names.find((*keys[:2], options.get("group", keys[2])), own, columns, where)
+    names = ColumnNames.find((*keys[:2], options.get("group", keys[2])), own, columns, where)
     for name in (*names.asked.values(), names.group) if asked is not None else ():
         if name in manifest["refused"]:
             raise InputError(f"{name!r} was left out of the store {store.location}. {manifest['refused'][name]}")
     if names.group != keys[2] and keys[2] in names.asked.values() and asked is not None:
         raise InputError(f"{where} keeps {keys[2]!r} as its group. Ingest the data again with the other --group.")
-    kept = {name: found for name, found in names.asked.items() if found not in manifest["refused"]}
-    kept = {name: found for name, found in kept.items() if found != keys[2] or found == names.group}
-    return Names(names.unit, names.time, names.group, kept | aliases)
+    kept = {name: column for name, column in names.asked.items() if column not in manifest["refused"]}
+    kept = {name: column for name, column in kept.items() if column != keys[2] or column == names.group}
+    return ColumnNames(names.unit, names.time, names.group, kept | aliases)
 
 
-def store_source(store: Store, names: Names) -> tuple[Source, Array]:
-    """The source, with its units in the order of the user's file, and the source's unit at each place in the store."""
-    first_seen = store.manifest["first_seen"]
+def store_source(store: Store, asked: Collection[str] | None, options: InputOptions) -> Source:
+    """Its units are in the order of the user's file."""
+    names, manifest = store_names(store, asked, options), store.manifest
+    first_seen, periods = manifest["first_seen"], store.periods
     unit_of = np.arange(store.n_units) if first_seen is None else store.array(first_seen).entries()
     order = np.argsort(unit_of)
     ids = store.unit_ids()[order]
-    ids = held if isinstance(held := compact(ids), np.ndarray) else ids
     variables = {name: store.variable(name) for name in names.variables}
     grids = {name: variable.values for name, variable in variables.items()}
-    n_periods = len(store.periods)
-    cells: Cells
-    if fits_memory(n_periods * store.n_units, len(grids)):
-        cells = ArrayCells({name: values.take(order, 1) for name, values in _read(grids).items()})
-    else:
-        tiles = [(t, u) for t in blocks(n_periods, store.tile[0]) for u in blocks(store.n_units, store.tile[1])]
-        parts = [
-            (*tile, task(partial(_read, {name: grid.cut(*tile) for name, grid in grids.items()}))) for tile in tiles
-        ]
-        cells = BlockCells(parts, np.arange(n_periods), unit_of)
-    groups = store.groups() if names.group == store.manifest["group"] else _groups(store, str(names.group))
-    source = Source(
+    tile = None if fits_memory(len(periods) * store.n_units, len(grids)) else store.tile
+    cells = Cells.of_grids(grids, np.arange(len(periods)), unit_of, tile)
+    groups = store.groups() if names.group == manifest["group"] else _groups(store, str(names.group))
+    return Source(
         name=f"The store {store.location}",
         names=names,
-        ids=ids,
-        periods=store.periods,
+        ids=held if isinstance(held := compact(ids), np.ndarray) else ids,
+        periods=periods,
         levels={name: variable.levels for name, variable in variables.items()},
-        cells=cells,
+        cells=replace(cells, n_missing={name: manifest["variables"][name]["n_missing"] for name in grids}),
+        locations=partial(_locations, store),
         groups=None if groups is None else groups[order],
         first_seen=first_seen is not None,
-        places=partial(_places, store),
-        notes=list(store.manifest["notes"]),
-        refused=store.manifest["refused"],
+        notes=manifest["notes"],
+        refused=manifest["refused"],
+        provenance=manifest["provenance"],
+        store=store,
     )
-    return source, unit_of
-
-
-def _read(grids: Mapping[str, Grid]) -> dict[str, Array]:
-    return {name: grid.read() for name, grid in grids.items()}
 
 
 def _groups(store: Store, name: str) -> Array:
     if name not in store.manifest["variables"]:
         raise InputError(f"--group names {name!r}, which is the unit or the period. Name another column.")
-    variable, ids, found = store.variable(name), store.unit_ids(), []
+    variable, ids, groups = store.variable(name), store.unit_ids(), []
     for units in blocks(store.n_units, store.tile[1]):
         values = variable.values.cut(slice(0, len(store.periods)), units).read()
         values = values if variable.levels is None else np.array([*variable.levels, ""], dtype=object)[values]
-        found.append(unit_groups(values, ids[units], name))
-    return np.concatenate(found)
+        groups.append(unit_groups(values, ids[units], name))
+    return np.concatenate(groups)
 
 
-def _places(store: Store, coordinates: list[str]) -> Any:
+def _locations(store: Store, coordinates: list[str]) -> Any:
     if not coordinates:
         raise InputError("A store holds no shapes. Give the map with -w, or name --coordinates or --lonlat.")
     names = [find_column(name, store.manifest["variables"], f"The store {store.location}") for name in coordinates]

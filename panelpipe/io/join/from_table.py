@@ -10,10 +10,10 @@ import pandas as pd
 import pyarrow as pa
 
 from panelpipe.errors import InputError
-from panelpipe.io.join.shuffle import compute_bounded, task
-from panelpipe.io.join.source import Names, Source, fits_memory
-from panelpipe.io.join.survey import Keyed, Survey, merge_surveys, merge_with_places, unit_ids
-from panelpipe.io.join.table_cells import PartCells, Plan, RowCells
+from panelpipe.io.join.cells import READING, Block, Cells
+from panelpipe.io.join.source import ColumnNames, Source, fits_memory, readable
+from panelpipe.io.join.survey import TableSurvey, merge_surveys, merge_with_places, survey_batch, unit_ids
+from panelpipe.io.join.table_parts import TablePiece, sorted_keys
 from panelpipe.io.options import InputOptions
 from panelpipe.io.tables.columns import Reading, examine
 from panelpipe.io.tables.reader import open_table, read_batches, reading_of, uncut
@@ -21,10 +21,10 @@ from panelpipe.io.tables.table import Batch, Part, Table, find_column
 from panelpipe.io.tables.text import CutInsideQuotes
 from panelpipe.io.tables.typed import to_arrow
 from panelpipe.io.tables.wide import lengthen
+from panelpipe.panel.arrays import Array, MemoryGrid
 from panelpipe.panel.ids import as_ids
 from panelpipe.panel.periods import Periods, parse_periods
 
-FAN_IN = 4
 _TOTALS = ("total", "totals", "grand total", "average")
 _ROW_NUMBER = "row number"
 
@@ -34,33 +34,33 @@ def table_source(data: Any, asked: Collection[str] | None, options: InputOptions
     table, names = _open(data, asked, options)
     categorical = {find_column(name, table.columns, table.name) for name in options.get("categorical", ())}
     columns = list(dict.fromkeys(name for name in (names.unit, names.time, names.group, *names.variables) if name))
-    examined = (names.variables, options.get("na_values", ()), categorical)
+    examined = (options.get("na_values", ()), categorical)
     in_memory = names.unit is None or isinstance(data, pd.DataFrame) or fits_memory(table.n_rows, len(columns))
     if in_memory:
         batches = read_batches(table, columns or table.columns[:1])
         if names.unit is None:
             batches, names = _numbered(batches), replace(names, unit=_ROW_NUMBER)
-        keyed = [Keyed.of(batch, names) for batch in batches]
-        survey, places = merge_with_places([batch.survey(*examined) for batch in keyed]) if keyed else (None, [])
+        surveyed = [survey_batch(batch, names, *examined) for batch in batches]
+        survey, places = merge_with_places([own for own, *_ in surveyed]) if surveyed else (None, [])
     else:
         table, survey = _survey_parts(table, columns, names, examined)
-    if survey is None or not len(survey.units.ids):
+    if survey is None or not len(survey.ids):
         raise InputError(f"{table.name} has no rows of data.")
 
-    ids = survey.units.ids.to_numpy(zero_copy_only=False)
-    if survey.units.rows[-1] == 1 and str(ids[-1]).casefold().rstrip(":") in _TOTALS:
+    ids = survey.ids.to_numpy(zero_copy_only=False)
+    if survey.rows[-1] == 1 and str(ids[-1]).casefold().rstrip(":") in _TOTALS:
         raise InputError(f"The row {ids[-1]!r} of {table.name} looks like a total. Remove it, or give it another id.")
     periods, period_of = _periods(survey.labels, data, names, options)
-    readings, refused = {}, {}
-    for name, evidence in survey.evidence.items():
-        try:
-            readings[name] = reading_of(evidence, name, table, options)
-        except InputError as error:
-            if asked is not None:
-                raise
-            refused[name] = str(error)
-    plan = Plan(names, readings, period_of, len(periods), {name: survey.evidence[name].n_missing for name in readings})
-    cells = RowCells.of(keyed, places, plan, ids, periods) if in_memory else PartCells(table.parts, plan, ids, periods)
+    refused: dict[str, str] | None = {} if asked is None else None
+    readings = readable(survey.evidence, lambda name: reading_of(survey.evidence[name], name, table, options), refused)
+    if in_memory:
+        rows = _rows(surveyed, places, period_of, readings)
+        cells = Cells([rows], np.arange(len(periods)), np.arange(len(ids)), in_memory=True)
+    else:
+        keys, unit_of, salt = sorted_keys(ids)
+        pieces = [TablePiece(part, names, readings, period_of, salt) for part in table.parts]
+        n_missing = {name: survey.evidence[name].n_missing for name in readings}
+        cells = Cells(pieces, np.arange(len(periods)), unit_of, in_memory=False, n_missing=n_missing, keys=keys)
     return Source(
         name=table.name,
         names=names,
@@ -68,15 +68,30 @@ def table_source(data: Any, asked: Collection[str] | None, options: InputOptions
         periods=periods,
         levels={name: reading.levels for name, reading in readings.items()},
         cells=cells,
-        groups=None if survey.units.groups is None else as_ids(survey.units.groups),
-        unit_rows=survey.units.rows,
-        places=partial(_places, data, table, names, options),
+        groups=None if survey.groups is None else as_ids(survey.groups),
+        unit_rows=survey.rows,
+        locations=partial(_locations, data, table, names, options),
         notes=table.notes + ([] if "decimal" in options else _thousands_notes(survey, readings)),
-        refused=refused,
+        refused=refused or {},
     )
 
 
-def _thousands_notes(survey: Survey, readings: dict[str, Reading]) -> list[str]:
+def _rows(surveyed: list[Any], places: list[Array], period_of: dict[str, int], readings: dict[str, Reading]) -> Block:
+    """The batches of a table in memory as one block. `places` has the place of each batch's ids in the whole table."""
+    periods, units, batches = [], [], []
+    for (survey, period_codes, unit_codes, batch), unit_of in zip(surveyed, places, strict=True):
+        periods.append(np.array([period_of[label] for label in survey.labels], np.int32)[period_codes])
+        units.append(unit_of[unit_codes])
+        batches.append(batch)
+    values = {name: _end_to_end([how.convert(batch[name]) for batch in batches]) for name, how in readings.items()}
+    return Block(_end_to_end(periods), _end_to_end(units), {name: MemoryGrid(values[name]) for name in values})
+
+
+def _end_to_end(arrays: list[Array]) -> Array:
+    return arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
+
+
+def _thousands_notes(survey: TableSurvey, readings: dict[str, Reading]) -> list[str]:
     doubtful = {name: survey.evidence[name].doubtful for name, reading in readings.items() if reading.levels is None}
     cells = [f"{cell!r} in {name}" for name, cell in doubtful.items() if cell and readings[name].decimal not in cell]
     if not cells:
@@ -84,7 +99,7 @@ def _thousands_notes(survey: Survey, readings: dict[str, Reading]) -> list[str]:
     return [f"To agree with other numbers in the table, thousands separators were read in {', '.join(cells[:5])}."]
 
 
-def _open(data: Any, asked: Collection[str] | None, options: InputOptions) -> tuple[Table, Names]:
+def _open(data: Any, asked: Collection[str] | None, options: InputOptions) -> tuple[Table, ColumnNames]:
     unit, time = options.get("unit"), options.get("time")
     expected = [name for name in (unit, None if "wide" in options else time) if name]
     table = open_table(data, options, expected=expected)
@@ -99,7 +114,7 @@ def _open(data: Any, asked: Collection[str] | None, options: InputOptions) -> tu
             f"Name the column of {table.name} that holds the units' ids with --unit. Its columns are: "
             f"{', '.join(table.columns[:20])[:500]}."
         )
-    names = Names.find((unit, time, options.get("group")), asked, table.columns, table.name)
+    names = ColumnNames.find((unit, time, options.get("group")), asked, table.columns, table.name)
     if names.time is not None and names.time in (names.unit, names.group):
         raise InputError(f"--time names {names.time!r}, which is also the unit or the group. Name another column.")
     return table, names
@@ -110,7 +125,7 @@ def _numbered(batches: list[Batch]) -> list[Batch]:
     return [batch | {_ROW_NUMBER: pa.array(np.arange(stops[k], stops[k + 1]))} for k, batch in enumerate(batches)]
 
 
-def _periods(labels: list[str], data: Any, names: Names, options: InputOptions) -> tuple[Periods, dict[str, int]]:
+def _periods(labels: list[str], data: Any, names: ColumnNames, options: InputOptions) -> tuple[Periods, dict[str, int]]:
     kind = getattr(data.dtypes.get(names.time), "ordered", False) if isinstance(data, pd.DataFrame) else False
     if kind:
         rank = {str(label).strip(): place for place, label in enumerate(data[names.time].cat.categories)}
@@ -119,7 +134,7 @@ def _periods(labels: list[str], data: Any, names: Names, options: InputOptions) 
     return periods, dict(zip(labels, places.tolist(), strict=True))
 
 
-def _places(data: Any, table: Table, names: Names, options: InputOptions, coordinates: list[str]) -> Any:
+def _locations(data: Any, table: Table, names: ColumnNames, options: InputOptions, coordinates: list[str]) -> Any:
     """The distinct rows of ids and coordinates, or the data itself when it is a map."""
     if not coordinates or hasattr(data, "crs"):
         return data
@@ -140,14 +155,12 @@ def _places(data: Any, table: Table, names: Names, options: InputOptions, coordi
     return frame
 
 
-def _survey_parts(table: Table, columns: list[str], names: Names, examined: Any) -> tuple[Table, Survey | None]:
-    from dask import delayed
-
-    def run(parts: list[Part]) -> Survey | None:
-        tasks = [task(partial(_survey_part, part, columns, names, examined)) for part in parts]
-        while len(tasks) > 1:
-            tasks = [delayed(merge_surveys)(tasks[start : start + FAN_IN]) for start in range(0, len(tasks), FAN_IN)]
-        return compute_bounded(tasks[0], label="Finding units and periods")[0]
+def _survey_parts(
+    table: Table, columns: list[str], names: ColumnNames, examined: Any
+) -> tuple[Table, TableSurvey | None]:
+    def run(parts: list[Part]) -> TableSurvey | None:
+        tasks = [READING.task(_survey_part, part, columns, names, examined) for part in parts]
+        return READING.compute(READING.merged(tasks, merge_surveys), label="Finding units and periods")[0]
 
     try:
         return table, run(table.parts)
@@ -156,11 +169,11 @@ def _survey_parts(table: Table, columns: list[str], names: Names, examined: Any)
         return table, run(table.parts)
 
 
-def _survey_part(part: Part, columns: list[str], names: Names, examined: Any) -> Survey | None:
-    pending: list[Survey] = []
+def _survey_part(part: Part, columns: list[str], names: ColumnNames, examined: Any) -> TableSurvey | None:
+    pending: list[TableSurvey] = []
     for batch in part.batches(columns):
-        pending.append(Keyed.of(batch, names).survey(*examined))
+        pending.append(survey_batch(batch, names, *examined)[0])
         # Merging only when the newcomers outweigh the total keeps the work linear.
-        if sum(len(survey.units.ids) for survey in pending[1:]) > len(pending[0].units.ids):
+        if sum(len(survey.ids) for survey in pending[1:]) > len(pending[0].ids):
             pending = [merge_with_places(pending)[0]]
     return merge_surveys(pending)

@@ -2,13 +2,17 @@
 
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
-from panelpipe.io.store.writer import Levels, Receipt, Target, is_missing
+from panelpipe.errors import InputError
+from panelpipe.io.join.cells import Cells
+from panelpipe.io.store.reader import Store
+from panelpipe.io.store.writer import Levels
 from panelpipe.io.tables.table import find_column
 from panelpipe.panel.arrays import Array
+from panelpipe.panel.ids import as_ids
 from panelpipe.panel.periods import Periods
 
 MEMORY_CELLS = 24_000_000
@@ -19,44 +23,8 @@ def fits_memory(n_rows: int, n_columns: int) -> bool:
     return n_rows * max(n_columns, 1) <= MEMORY_CELLS
 
 
-class Cells:
-    """The values of a source. `units` and `periods` are positions in the source, in the order that is wanted."""
-
-    in_memory = True
-
-    def arrays(self, units: Array, periods: Array) -> dict[str, Array]:
-        """Each variable by (time, unit). Only for cells in memory."""
-        raise NotImplementedError
-
-    def write(self, target: Target, units: Array, periods: Array) -> list[Receipt]:
-        arrays = self.arrays(units, periods)
-        return [target.write(*tile, {name: values[tile] for name, values in arrays.items()}) for tile in target.tiles()]
-
-    def count_missing(self) -> dict[str, int]:
-        raise NotImplementedError
-
-    def rows_of(self, units: Array, n_shown: int) -> tuple[Array, Array]:
-        """Of a table: how many rows these units have in each period, and the same for each of the first few."""
-        raise NotImplementedError
-
-
-@dataclass(frozen=True, eq=False)
-class ArrayCells(Cells):
-    values: dict[str, Array]
-
-    def arrays(self, units: Array, periods: Array) -> dict[str, Array]:
-        arrays = dict(self.values)
-        for axis, chosen in enumerate((periods, units)):
-            if arrays and not is_whole(chosen, next(iter(arrays.values())).shape[axis]):
-                arrays = {name: values.take(chosen, axis) for name, values in arrays.items()}
-        return arrays
-
-    def count_missing(self) -> dict[str, int]:
-        return {name: int(np.count_nonzero(is_missing(values))) for name, values in self.values.items()}
-
-
 @dataclass(frozen=True)
-class Names:
+class ColumnNames:
     """What the source calls the columns that were asked for."""
 
     unit: str | None
@@ -68,7 +36,7 @@ class Names:
     @classmethod
     def find(
         cls, keys: Iterable[str | None], asked: Collection[str] | None, columns: Collection[str], where: str
-    ) -> "Names":
+    ) -> Self:
         """`keys` are the unit, time and group as the user spelt them. `asked` of None asks for every column."""
         unit, time, group = (None if key is None else find_column(key, columns, where) for key in keys)
         if asked is None:
@@ -83,12 +51,14 @@ class Names:
 @dataclass(frozen=True, eq=False)
 class Source:
     name: str
-    names: Names
+    names: ColumnNames
     ids: Array
     """Distinct, in order of first appearance: integers or text."""
     periods: Periods
     levels: Levels
     cells: Cells
+    locations: Callable[[list[str]], Any]
+    """Gives what weights are built from, when that is the data itself. It takes the coordinates' columns."""
     groups: Array | None = None
     unit_rows: Array | None = None
     """How many rows each unit has in a table."""
@@ -96,19 +66,44 @@ class Source:
     """Whether a matrix without ids may follow `ids` unasked."""
     first_seen: bool = True
     """False when `ids` no longer tell the positions that the units had in the user's file."""
-    places: Callable[[list[str]], Any] | None = None
-    """Gives what weights are built from, when that is the data itself. It takes the coordinates' columns."""
     notes: list[str] = field(default_factory=list)
     refused: Mapping[str, str] = field(default_factory=dict)
     """Columns that cannot be read, each with the reason."""
+    provenance: dict[str, Any] = field(default_factory=dict)
+    store: Store | None = None
+    """The store that the data is in, whose weights and settings hold unless others are given."""
+
+    def repeated_row(self, period: int, unit: int) -> InputError:
+        repeated = f"Unit {str(self.ids[unit])!r} has more than one row"
+        if self.names.time is None:
+            return InputError(
+                f"{repeated}. If the data is a panel, name its period column with --time; "
+                "otherwise remove the repeated rows."
+            )
+        return InputError(
+            f"{repeated} for period {self.periods.labels[period]}: a repeated ({self.names.unit}, {self.names.time}). "
+            "Keep one row for each, or check --unit and --time."
+        )
 
 
-def is_whole(chosen: Array, length: int) -> bool:
-    return len(chosen) == length and bool((chosen[1:] > chosen[:-1]).all())
+def readable(names: Iterable[str], read: Callable[[str], Any], refused: dict[str, str] | None) -> dict[str, Any]:
+    """What `read` gives for each column. One that it cannot read goes into `refused`, or else stops the work."""
+    columns = {}
+    for name in names:
+        try:
+            columns[name] = read(name)
+        except InputError as error:
+            if refused is None:
+                raise
+            refused[name] = str(error)
+    return columns
 
 
-def inverse(chosen: Array, length: int) -> Array:
-    """For each of `length` positions, its place in `chosen`, or -1."""
-    places = np.full(length, -1, np.intp)
-    places[chosen] = np.arange(len(chosen))
-    return places
+def unit_groups(values: Array, ids: Array, column: str) -> Array:
+    """Each unit's group as text, from a (time, unit) array in which it must not change."""
+    groups = as_ids(np.broadcast_to(values[0], len(ids)))
+    if len(blank := np.flatnonzero(groups == "")):
+        raise InputError(f"Unit {str(ids[blank[0]])!r} has no group in {column!r}. Give every unit one.")
+    if len(moved := np.flatnonzero((values != values[0]).any(axis=0))):
+        raise InputError(f"The group of unit {str(ids[moved[0]])!r} in {column!r} changes over time. It must not.")
+    return groups

@@ -1,26 +1,20 @@
 """Opens a store. Only its manifest is read until a task asks for values."""
 
-from collections.abc import Iterable
+import os
 from dataclasses import dataclass
 from typing import Any, Self
 
 from scipy import sparse
 
 from panelpipe.io.store.chunks import StoredArray, StoredRows
-from panelpipe.io.store.manifest import Manifest, array_entries, read_manifest
+from panelpipe.io.store.manifest import Manifest, array_entries, is_store, read_manifest
 from panelpipe.panel.arrays import Array
-from panelpipe.panel.panel import Matrix, Panel, Role, Variable
+from panelpipe.panel.panel import Matrix, Role, Variable
 from panelpipe.panel.periods import Periods
 from panelpipe.panel.tiling import stored_tile_shape
 from panelpipe.runtime import files
 
 SMALL_UNITS = 20_000
-
-
-def open_store(location: Any) -> Panel:
-    """The panel in a store, with every variable as it was ingested, missing cells included."""
-    store = Store.open(location)
-    return store.panel(store.manifest["variables"])
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +26,13 @@ class Store:
     def open(cls, location: Any) -> Self:
         url = files.address(location)
         return cls(url, read_manifest(url))
+
+    @classmethod
+    def at(cls, data: Any) -> Self | None:
+        """The store that `data` is or names, and None for any other data."""
+        if isinstance(data, str | os.PathLike):
+            return cls.open(data) if is_store(files.address(data)) else None
+        return data if isinstance(data, cls) else None
 
     @property
     def root(self) -> str:
@@ -62,7 +63,8 @@ class Store:
 
     def variable(self, name: str) -> Variable:
         entry = self.manifest["variables"][name]
-        return Variable(self.array(entry["array"]), None if entry["levels"] is None else tuple(entry["levels"]))
+        levels = None if entry["levels"] is None else tuple(entry["levels"])
+        return Variable(self.array(entry["array"]), levels, has_gaps=entry["n_missing"] > 0)
 
     def matrix(self, role: Role) -> Matrix:
         entry = self.manifest["weights"][role]
@@ -82,24 +84,11 @@ class Store:
 
     def provenance(self) -> dict[str, Any]:
         kept = {key: self.manifest[key] for key in ("unit", "time", "group", "standardize")}
-        return {**self.manifest["provenance"], **kept, "store": self.location}
+        return {**self.manifest["provenance"], **kept}
 
-    def panel(self, names: Iterable[str]) -> Panel:
+    def check_if_small(self) -> None:
+        """It costs next to nothing, and tells of damage before the day when a test needs that chunk."""
         if self.n_units <= SMALL_UNITS:
-            # It costs next to nothing, and tells of damage before the day when a test needs that chunk.
-            for entry in array_entries(
-                {key: self.manifest[key] for key in ("weights", "unit_ids", "groups", "first_seen")}
-            ):
-                self.array(entry).read()
-        periods = self.periods
-        return Panel(
-            n_periods=len(periods),
-            n_units=self.n_units,
-            variables={name: self.variable(name) for name in names},
-            weights={role: self.matrix(role) for role in self.manifest["weights"]},
-            tile=self.tile,
-            read_unit_ids=self.array(self.manifest["unit_ids"]).entries,
-            notes=tuple(self.notes()),
-            provenance=self.provenance(),
-            calendar=periods,
-        )
+            for key in ("weights", "unit_ids", "groups", "first_seen"):
+                for entry in array_entries(self.manifest[key]):
+                    self.array(entry).read()

@@ -1,13 +1,10 @@
 """Reads every chunk of a store against its checksum."""
 
-from functools import partial
-
-from panelpipe.io.join.shuffle import task
 from panelpipe.io.store.chunks import StoredArray
 from panelpipe.io.store.manifest import array_entries
 from panelpipe.io.store.reader import Store
 from panelpipe.panel.tiling import TILE_CELLS, blocks
-from panelpipe.runtime.execution import compute
+from panelpipe.runtime.graph import Graph
 
 
 def verify(store: Store) -> None:
@@ -18,7 +15,8 @@ def verify(store: Store) -> None:
         array = store.array(entry)
         height, width = (1, TILE_CELLS) if array.is_vector else (store.tile[0], array.chunk[1])
         parts += [array.cut(t, u) for t in blocks(array.shape[0], height) for u in blocks(array.shape[1], width)]
-    compute(*(task(partial(_read, part)) for part in parts), label="Checking the store")
+    graph = Graph(eager=False)
+    graph.compute(*(graph.task(_read, part) for part in parts), label="Checking the store")
 
 
 def _read(part: StoredArray) -> None:

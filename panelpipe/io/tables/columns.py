@@ -1,7 +1,10 @@
 """Decides whether a column holds numbers or text, and converts its cells.
 
-The decision belongs to the whole column, which may be read in many batches. So each batch gives `Evidence`, evidence
-merges, and `decide` turns the total into a `Reading` that every batch is converted with.
+The decision belongs to the whole column, which may be read in many batches. So each batch gives `ColumnEvidence`,
+evidence merges, and `decide` turns the total into a `Reading` that every batch is converted with.
+
+Arrow parses the numbers, but the decision is ours: pandas and Arrow infer a type batch by batch, take one stray word
+to make a column text, and never doubt a separator (with thousands=",", pandas reads 1,5 as 15).
 """
 
 import datetime
@@ -42,7 +45,7 @@ _DECIMAL_POINT_ONLY = r"^[+-]?((0|\d{4,})?\.|\d*\.(\d{0,2}|\d{4,})$|.*\..*[eE])"
 
 
 @dataclass(frozen=True)
-class Evidence:
+class ColumnEvidence:
     """What the cells of a column have shown so far."""
 
     n_numbers: int = 0
@@ -63,9 +66,9 @@ class Evidence:
     categorical: bool = False
     """The user, or the column's type, says that it holds categories."""
 
-    def __or__(self, later: "Evidence") -> "Evidence":
+    def __or__(self, later: "ColumnEvidence") -> "ColumnEvidence":
         levels = None if self.levels is None or later.levels is None else self.levels | later.levels
-        return Evidence(
+        return ColumnEvidence(
             self.n_numbers + later.n_numbers,
             self.n_others + later.n_others,
             self.other or later.other,
@@ -109,13 +112,13 @@ class Reading:
         return _floats(pc.replace_substring(text, ",", "."))
 
 
-def examine(cells: Any, na_values: Sequence[str] = (), *, categorical: bool = False) -> Evidence:
+def examine(cells: Any, na_values: Sequence[str] = (), *, categorical: bool = False) -> ColumnEvidence:
     if categorical or pa.types.is_dictionary(cells.type):
         text, marks = as_text(cells), ("", *na_values)
-        return Evidence(levels=_levels(text, marks), n_missing=_count_marks(text, marks), categorical=True)
+        return ColumnEvidence(levels=_levels(text, marks), n_missing=_count_marks(text, marks), categorical=True)
     if _is_numeric(cells.type):
         n_missing = _count_missing(Reading(na_values=tuple(na_values)).convert(cells))
-        return Evidence(len(cells) - n_missing, all_levels=n_missing == len(cells), n_missing=n_missing)
+        return ColumnEvidence(len(cells) - n_missing, all_levels=n_missing == len(cells), n_missing=n_missing)
     text = as_text(cells)
     if (plain := _plain_floats(text)) is not None:
         marked = pc.is_in(text, pa.array(na_values, pa.string())) if na_values else False
@@ -129,7 +132,7 @@ def examine(cells: Any, na_values: Sequence[str] = (), *, categorical: bool = Fa
     not_zero = present.filter(pc.and_(numeric, pc.match_substring_regex(present, "[1-9]")))
     signs = pc.extract_regex(not_zero, f"(?P<sign>{_UNIT_SIGN})").flatten()[0].fill_null("")
     has_text = n_numbers < len(present) or not n_numbers
-    return Evidence(
+    return ColumnEvidence(
         n_numbers=n_numbers,
         n_others=len(present) - n_numbers,
         other=_first(present, pc.invert(numeric)),
@@ -142,7 +145,7 @@ def examine(cells: Any, na_values: Sequence[str] = (), *, categorical: bool = Fa
     )
 
 
-def decide(evidence: Evidence, name: str, options: Any, usual_decimal: str | None) -> Reading:
+def decide(evidence: ColumnEvidence, name: str, options: Any, usual_decimal: str | None) -> Reading:
     """`usual_decimal` is the mark that the rest of the table uses, or None when the table does not tell."""
     reading = Reading(na_values=tuple(options.get("na_values", ())))
     if evidence.categorical or _is_mostly_text(evidence):
@@ -184,8 +187,8 @@ def decide(evidence: Evidence, name: str, options: Any, usual_decimal: str | Non
 
 def decimal_in_use(columns: Sequence[Any]) -> str | None:
     """The decimal mark of a table, when some of these columns prove one and none proves the other."""
-    found = [examine(cells) for cells in columns]
-    ruled_out = {mark for evidence in found if not evidence.n_others for mark in evidence.against}
+    examined = [examine(cells) for cells in columns]
+    ruled_out = {mark for evidence in examined if not evidence.n_others for mark in evidence.against}
     return {frozenset("."): ",", frozenset(","): "."}.get(frozenset(ruled_out))
 
 
@@ -230,7 +233,7 @@ def from_objects(cells: Sequence[Any]) -> Any:
     return pa.array(padded, pa.string())
 
 
-def _is_mostly_text(evidence: Evidence) -> bool:
+def _is_mostly_text(evidence: ColumnEvidence) -> bool:
     """By cells and by distinct cells, so that figures that are mostly withheld, as (D), do not pass for categories."""
     if evidence.n_others <= evidence.n_numbers:
         return False
@@ -272,13 +275,13 @@ def _plain_floats(text: Any) -> Any:
         return None
 
 
-def _plain_evidence(text: Any, n_missing: int) -> Evidence:
+def _plain_evidence(text: Any, n_missing: int) -> ColumnEvidence:
     dotted = text[:64].filter(pc.match_substring(text[:64], "."))
     proof = _first(dotted, pc.match_substring_regex(dotted, _DECIMAL_POINT_ONLY))
     if proof is None:
         dotted = text.filter(pc.match_substring(text, "."))
         proof = _first(dotted, pc.match_substring_regex(dotted, _DECIMAL_POINT_ONLY))
-    return Evidence(
+    return ColumnEvidence(
         n_numbers=len(text) - n_missing,
         n_missing=n_missing,
         against={",": proof} if proof else {},

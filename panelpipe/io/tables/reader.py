@@ -4,18 +4,15 @@ import os
 import re
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
-from operator import or_
 from typing import Any
 from urllib.parse import unquote
 
-import numpy as np
 import pandas as pd
 import pyarrow as pa
 
 from panelpipe.errors import InputError
 from panelpipe.io.tables import typed
-from panelpipe.io.tables.columns import Evidence, Reading, as_text, decide, examine
+from panelpipe.io.tables.columns import ColumnEvidence, Reading, as_text, decide
 from panelpipe.io.tables.options import TableOptions
 from panelpipe.io.tables.table import Batch, Part, Table, folded
 from panelpipe.io.tables.text import CutInsideQuotes, open_text
@@ -24,35 +21,22 @@ from panelpipe.runtime import files
 _SHAPES = (".dbf", ".shp", ".gpkg", ".geojson")
 
 
-def read_table(
-    source: Any,
-    options: TableOptions,
-    *,
-    text_columns: Collection[str] = (),
-    all_text: bool = False,
-    header: bool = True,
-) -> pd.DataFrame:
-    """A whole table: float64 columns where the cells are numbers, and trimmed text, "" where blank, elsewhere.
+def read_table(source: Any, options: TableOptions, *, header: bool = True) -> pd.DataFrame:
+    """A whole table as trimmed text, "" where blank. `frame.attrs["notes"]` says what was skipped or assumed.
 
-    A column whose numbers are in doubt stays text. With `header=False` the header is the first
-    row of the data and the columns are numbered. `frame.attrs["notes"]` says what was skipped or assumed.
+    With `header=False` the header is the first row of the data and the columns are numbered.
     """
     table = open_table(source, options, header=header)
     batches = read_batches(table, table.columns)
-    as_they_are = {folded(name) for name in text_columns}
-    columns: dict[Any, Any] = {}
+    columns = {}
     for place, name in enumerate(table.columns):
-        pieces = [batch[name] for batch in batches]
-        values = None if all_text or folded(name) in as_they_are else _numbers_or_none(pieces, name, table, options)
-        if values is None:
-            text = pa.chunked_array([as_text(cells) for cells in pieces], pa.string()).fill_null("")
-            values = text.to_pandas()
-        columns[name if header else place] = values
+        text = pa.chunked_array([as_text(batch[name]) for batch in batches], pa.string())
+        columns[name if header else place] = text.fill_null("").to_pandas()
     frame = pd.DataFrame(columns)
     if not header and not table.header_in_cells:
         top = pd.DataFrame([["" if re.fullmatch(r"column \d+", name) else name for name in table.columns]])
         frame = pd.concat([top, frame], ignore_index=True)
-    frame.attrs.update(notes=table.notes, decimal=table.decimal, delimiter=table.delimiter)
+    frame.attrs.update(notes=table.notes, delimiter=table.delimiter)
     return frame
 
 
@@ -91,19 +75,10 @@ def _uncut(part: Any) -> Any:
     return part.uncut() if hasattr(part, "uncut") else part
 
 
-def reading_of(evidence: Evidence, name: str, table: Table, options: Any) -> Reading:
+def reading_of(evidence: ColumnEvidence, name: str, table: Table, options: Any) -> Reading:
     in_doubt = evidence.doubtful and not evidence.against and not evidence.n_others
     settings = {**options, "delimiter": table.delimiter}
     return decide(evidence, name, settings, table.decimal() if in_doubt else None)
-
-
-def _numbers_or_none(pieces: list[Any], name: str, table: Table, options: TableOptions) -> np.ndarray | None:
-    evidence = reduce(or_, (examine(cells, options.get("na_values", ())) for cells in pieces), Evidence())
-    try:
-        reading = reading_of(evidence, name, table, options)
-    except InputError:
-        return None
-    return None if reading.levels is not None else np.concatenate([[], *map(reading.convert, pieces)])
 
 
 def _open_file(url: str, name: str, options: TableOptions, header: bool, expected: Collection[str]) -> Table:
@@ -126,12 +101,15 @@ def _open_file(url: str, name: str, options: TableOptions, header: bool, expecte
 
 
 def _stack(tables: list[Table], name: str) -> Table:
-    """The rows of several files. Folders named key=value, as partitioned Parquet has them, add columns."""
+    """The rows of several files. Folders named key=value, as partitioned Parquet has them, add columns.
+
+    Arrow's datasets read such folders too, but not of workbooks or Stata files, nor with our search for a header.
+    """
     parts: list[Part] = []
     columns: dict[str, str] = {}
     for table in tables:
         folders = (re.fullmatch(r"([^=]+)=(.*)", folder) for folder in table.name.split("/")[:-1])
-        constants = {unquote(found[1]): unquote(found[2]) for found in folders if found}
+        constants = {unquote(match[1]): unquote(match[2]) for match in folders if match}
         own = {folded(column): column for column in [*constants, *table.columns]}
         columns = columns or own
         if differing := [(own | columns)[key] for key in sorted(own.keys() ^ columns.keys())]:

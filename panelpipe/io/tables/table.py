@@ -41,23 +41,25 @@ class Table:
 
 @dataclass(frozen=True, eq=False)
 class MemoryPart:
-    cells: Batch
+    cells: dict[str, Any]
+    to_arrow: Callable[[Any], Any] = lambda cells: cells
+    """Converts a column, only when it is read."""
 
     def batches(self, columns: Sequence[str]) -> Iterator[Batch]:
-        yield {name: self.cells[name] for name in columns}
+        yield {name: self.to_arrow(self.cells[name]) for name in columns}
 
 
 def find_column(wanted: str, columns: Collection[str], where: str) -> str:
     """The column that a user means: the one of that name, or the only one that differs in case or spaces."""
-    found = [wanted] if wanted in columns else [name for name in columns if folded(name) == folded(wanted)]
-    if len(found) > 1 or (found and f"{found[0]} (repeated)" in columns):
+    matches = [wanted] if wanted in columns else [name for name in columns if folded(name) == folded(wanted)]
+    if len(matches) > 1 or (matches and f"{matches[0]} (repeated)" in columns):
         raise InputError(f"{where} has more than one column named {wanted!r}. Rename all but one.")
-    if not found:
+    if not matches:
         listed = ", ".join(list(columns)[:20]) + (", ..." if len(columns) > 20 else "")
         raise InputError(
             f"{where} has no column {wanted!r}.{suggest(wanted, columns)} Its columns are: {listed[:500]}."
         )
-    return found[0]
+    return matches[0]
 
 
 def folded(name: str) -> str:

@@ -90,7 +90,7 @@ def open_text(url: str, name: str, options: TableOptions, header: bool, expected
 
 def decode(raw: bytes, name: str, encoding: str | None, *, whole: bool = True) -> tuple[str, str, list[str]]:
     """The text, its encoding and any notes. A byte-order mark outranks the `encoding` that was asked for."""
-    marked = next((found for mark, found in _MARKS.items() if raw.startswith(mark)), None)
+    marked = next((codec for mark, codec in _MARKS.items() if raw.startswith(mark)), None)
     if not (marked or encoding) and raw[:400].count(0) * 4 > len(raw[:400]):
         marked = "utf-16-le" if raw[1:400:2].count(0) > raw[0:400:2].count(0) else "utf-16-be"
     stated = marked or encoding
@@ -136,7 +136,10 @@ def _check_quotes(text: str, delimiter: str, name: str) -> None:
 
 
 def _find_delimiter(text: str) -> str:
-    """The one that cuts most rows into equally many cells. A comma loses a tie, since it may be a decimal mark."""
+    """The one that cuts most rows into equally many cells. A comma loses a tie, since it may be a decimal mark.
+
+    `csv.Sniffer` gives up at a title row, and takes the comma when a header such as "y, 2020;x, 2020" has one.
+    """
     shares = {}
     for delimiter in "\t;|, ":
         try:

@@ -24,16 +24,8 @@ def open_frame(frame: pd.DataFrame, name: str) -> Table:
     levels = [level for level in frame.index.names if level is not None and level not in frame.columns]
     names = column_names([*levels, *frame.columns])
     columns = [frame.index.get_level_values(level) for level in levels] + [column for _, column in frame.items()]
-    part = FramePart(dict(zip(names, columns, strict=True)))
+    part = MemoryPart(dict(zip(names, columns, strict=True)), to_arrow)
     return Table(name, names, [part], len(frame), decimal=lambda: _decimal(part, names))
-
-
-@dataclass(frozen=True, eq=False)
-class FramePart:
-    columns: dict[str, Any]
-
-    def batches(self, columns: Sequence[str]) -> Iterator[Batch]:
-        yield {name: to_arrow(self.columns[name]) for name in columns}
 
 
 def to_arrow(column: Any) -> Any:

@@ -1,4 +1,7 @@
-"""Presents a wide table, with a column for each period, as a long one."""
+"""Presents a wide table, with a column for each period, as a long one.
+
+It does so batch by batch, whereas `pandas.wide_to_long` needs the whole table in memory.
+"""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -19,26 +22,26 @@ def lengthen(table: Table, variables: Sequence[str], time: str, date_order: str 
         raise InputError(f"{table.name} has a column {time!r} already. With --wide, --time names a new column.")
     if repeated := [column for column in table.columns if " (repeated)" in column]:
         raise InputError(f"{table.name} has more than one column named {repeated[0].split(' (repeated)')[0]!r}.")
-    found: dict[str, tuple[str, str]] = {}
+    dated: dict[str, tuple[str, str]] = {}
     for variable in sorted(variables, key=len, reverse=True):
         name = re.escape(variable)
         matches = {
             column: match[1] or match[2]
             for column in table.columns
-            if column not in found and (match := re.fullmatch(rf"(?i){name}[ _.-]*(.+)|(.+?)[ _.-]+{name}", column))
+            if column not in dated and (match := re.fullmatch(rf"(?i){name}[ _.-]*(.+)|(.+?)[ _.-]+{name}", column))
         }
         periods = {column: label for column, label in matches.items() if _is_period(label)}
         if not periods and len(variables) == 1:
             periods = {column: column for column in table.columns if _is_period(column)}
         if not periods:
             raise InputError(f"{table.name} has no columns such as {variable}_2020 for --wide {variable}.")
-        found |= {column: (variable, label) for column, (label) in periods.items()}
-    calendar, places = parse_periods([label for _, label in found.values()], f"the header of {table.name}", date_order)
+        dated |= {column: (variable, label) for column, label in periods.items()}
+    calendar, places = parse_periods([label for _, label in dated.values()], f"the header of {table.name}", date_order)
     sources: dict[str, dict[str, str]] = {label: {} for label in calendar.labels}
-    for (column, (variable, _)), place in zip(found.items(), places, strict=True):
+    for (column, (variable, _)), place in zip(dated.items(), places, strict=True):
         if (other := sources[calendar.labels[place]].setdefault(variable, column)) != column:
             raise InputError(f"The columns {other!r} and {column!r} of {table.name} are for the same period.")
-    fixed = [column for column in table.columns if column not in found and column not in variables]
+    fixed = [column for column in table.columns if column not in dated and column not in variables]
     parts: list[Part] = [WidePart(part, time, tuple(variables), sources) for part in table.parts]
     return replace(table, columns=[*fixed, time, *variables], parts=parts, n_rows=table.n_rows * len(calendar))
 

@@ -56,7 +56,7 @@ def align(
     if weights._unlisted is None and _has_no_cycle(matrix):
         notes.append("No chain of ties leads back to its start. If each tie is listed once, give --undirected.")
     if groups is not None:
-        matrix = _within_groups(matrix, np.asarray(groups)[kept], np.asarray(ids)[kept], options, notes)
+        matrix = within_groups(matrix, np.asarray(groups)[kept], np.asarray(ids)[kept], options, notes)
     return Aligned(matrix, kept, notes)
 
 
@@ -165,7 +165,7 @@ def _first_position(weights: Weights, labels: Array, outside: Array, n_units: in
     return 0 if weights._unlisted is None and names_someone[outside & (numbers == 0)].any() else None
 
 
-def _within_groups(
+def within_groups(
     matrix: sparse.csr_array, groups: Array, ids: Array, options: WeightsOptions, notes: list[str]
 ) -> sparse.csr_array:
     codes = group_codes(groups)

@@ -131,7 +131,7 @@ def _read_table(source: Any, options: WeightsOptions, given: TableOptions, *, he
     if "weights_layer" in options:
         own["sheet"] = options["weights_layer"]
     try:
-        return read_table(source, own, all_text=True, header=header)
+        return read_table(source, own, header=header)
     except InputError as error:
         message = str(error).replace("--sheet", "--weights-layer").replace(", or give --delimiter or --header-row", "")
         raise InputError(message) from error

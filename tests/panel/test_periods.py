@@ -1,10 +1,8 @@
 import numpy as np
-import pandas as pd
 import pytest
 
 from panelpipe.errors import InputError
 from panelpipe.panel.periods import parse_periods
-from tests.io.panels import YEARS, check, edges, frame, load
 
 IN_ORDER = [
     "8|9|10|11",
@@ -79,35 +77,3 @@ def test_scrambled_labels_give_periods_or_an_input_error():
         except InputError:
             outcomes.add(None)
     assert outcomes == {True, False, None}
-
-
-@pytest.mark.parametrize(
-    "periods",
-    [
-        pd.period_range("2019Q4", periods=4, freq="Q"),
-        pd.period_range("2019-12-20", periods=4, freq="W"),
-        pd.date_range("2019-11-30", periods=4, freq="ME"),
-        pd.date_range("2020-03-27", periods=4, freq="D", tz="Europe/Paris"),
-        pd.CategoricalIndex(*[["spring", "summer", "autumn", "winter"]] * 2, ordered=True),
-    ],
-    ids=lambda periods: str(periods.dtype),
-)
-def test_typed_periods(periods, tmp_path):
-    table = frame(seed=2)
-    table["year"] = periods[table["year"] - YEARS[0]]
-    check(panel := load(table))
-    assert panel.time_gap is None
-    if periods.dtype != "category":
-        table.to_parquet(tmp_path / "a.parquet")
-        assert load(tmp_path / "a.parquet").periods == panel.periods
-
-
-def test_a_window_knows_its_own_gaps(either_size, tmp_path):
-    frame([2001, 2003, 2004, 2005]).to_csv(tmp_path / "a.csv")
-    panel = load(tmp_path / "a.csv", edges())
-    assert "2001 to 2003" in panel.time_gap
-    assert panel.window(slice(0, 3)).time_gap == panel.time_gap
-    recent = panel.window(slice(-3, None))
-    del panel
-    check(recent, years=[2003, 2004, 2005], links=edges())
-    assert (recent.time_gap, recent.periods) == (None, ("2003", "2004", "2005"))

@@ -229,13 +229,10 @@ def test_too_many_categories(monkeypatch):
         load_panel(pd.DataFrame({"id": range(10), "name": UNITS}), None, ["name"], {"unit": "id"})
 
 
-def test_read_table_can_keep_text_and_the_header(tmp_path):
+def test_read_table_keeps_text_and_can_keep_the_header(tmp_path):
     (path := tmp_path / "a.csv").write_text("id,v\n 09001 ,1.50\nNA,\n")
-    assert read_table(path, {}, text_columns=["id"]).fillna(-1).to_dict("list") == {
-        "id": ["09001", "NA"],
-        "v": [1.5, -1],
-    }
-    cells = read_table(path, {}, all_text=True, header=False).to_numpy().tolist()
+    assert read_table(path, {}).to_dict("list") == {"id": ["09001", "NA"], "v": ["1.50", ""]}
+    cells = read_table(path, {}, header=False).to_numpy().tolist()
     assert cells == [["id", "v"], ["09001", "1.50"], ["NA", ""]]
 
 

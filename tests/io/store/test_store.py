@@ -17,7 +17,7 @@ from panelpipe.errors import InputError
 from panelpipe.io.ingest import ingest
 from panelpipe.io.load import load_panel
 from panelpipe.io.store.chunks import StoredRows, write_rows
-from panelpipe.io.store.reader import open_store
+from panelpipe.io.store.reader import Store
 from panelpipe.io.store.writer import StoreWriter
 from panelpipe.io.update import update_store
 from panelpipe.panel import tiling
@@ -39,7 +39,7 @@ def long_chunks(monkeypatch):
 
 def test_version_1_still_opens(tmp_path):
     shutil.unpack_archive(Path(__file__).with_name("store_v1.zip"), tmp_path)
-    check(open_store(tmp_path), links=edges())
+    check(load(tmp_path), links=edges())
 
 
 @pytest.mark.filterwarnings("error")
@@ -51,12 +51,12 @@ def test_xarray_reads_a_store(tmp_path, large, long_chunks):
     assert {data[name].attrs["column"] for name in data} == {"y", "x", "kind", "a/b", "weights"}
     lag = xr.open_zarr(tmp_path, group="weights/lag", consolidated=False)
     matrix = sparse.csr_array((lag["data"].values, lag["indices"].values, lag["indptr"].values))
-    assert (matrix != open_store(tmp_path).matrix("lag").rows.read()).nnz == 0
+    assert (matrix != load(tmp_path).matrix("lag").rows.read()).nnz == 0
 
 
 def test_any_cut_reads_its_own_cells(tmp_path, large, long_chunks):
     ingest(frame(years := range(2001, 2009)), tmp_path, **KEYS)
-    panel, random = open_store(tmp_path), np.random.default_rng(0)
+    panel, random = load(tmp_path), np.random.default_rng(0)
     whole = np.array([[y(town, year) for town in panel.read_unit_ids()] for year in years])
     for _ in range(50):
         grid, expected = panel.variables["y"].values, whole
@@ -112,7 +112,7 @@ def test_a_damaged_manifest_and_another_version(store):
 
 
 def test_a_worker_that_cannot_see_the_store_says_so(store):
-    grid = open_store(store).variables["y"].values
+    grid = load(store).variables["y"].values
     store.rename(store.with_name("elsewhere"))
     with pytest.raises(InputError, match="a worker cannot see it"):
         grid.read()
@@ -123,6 +123,11 @@ def test_an_unreadable_column_stops_only_the_tests_that_use_it(tmp_path):
     check(load(tmp_path))
     with pytest.raises(InputError, match=r"'income' was left out.*'n.k.'"):
         load_panel(tmp_path, None, ["income"], {})
+
+
+def test_a_stored_variable_knows_whether_it_has_gaps(tmp_path):
+    ingest(frame().replace(y("Cork", 2003), np.nan), tmp_path, **KEYS)
+    assert [Store.open(tmp_path).variable(name).has_gaps for name in ("y", "x")] == [True, False]
 
 
 def test_opening_a_store_imports_neither_xarray_nor_zarr(store):
@@ -214,7 +219,7 @@ def test_an_update_mends_a_damaged_store(store):
 
 def test_a_long_panel_grows_its_last_chunk(tmp_path, long_chunks):
     ingest(frame(), tmp_path, **KEYS)
-    reader = open_store(tmp_path)
+    reader = load(tmp_path)
     assert update_store(frame([*YEARS, 2005]), tmp_path, None, KEYS).action == "appended"
     check(reader)
     check(load(tmp_path), years=[*YEARS, 2005])
@@ -258,7 +263,7 @@ def test_a_kill_at_any_step_leaves_the_old_store_or_the_new(old_years, tmp_path,
             break
         left[0] = -1
         try:
-            panel = open_store(store)
+            panel = load_panel(store, None, ["y"], {})
         except InputError as error:
             assert old_years is None
             assert "did not finish" in str(error)

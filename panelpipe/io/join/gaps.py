@@ -1,0 +1,118 @@
+"""Absent rows and missing cells: lists the first ones and stops, or balances the panel and says what went."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+
+from panelpipe.errors import InputError
+from panelpipe.io.join.joined import Joined
+from panelpipe.io.join.source import Source
+from panelpipe.io.store.writer import is_missing
+from panelpipe.io.weights.links import counted
+from panelpipe.panel.arrays import Array
+from panelpipe.panel.ids import ascending, examples
+
+SHOWN = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Gaps:
+    periods: Array
+    """Which of the kept periods have one."""
+    units: Array
+    what: str
+    first: list[str]
+    n_missing: Mapping[str, int] = field(default_factory=dict)
+
+
+def absent_rows(joined: Joined) -> Gaps | None:
+    """The (unit, period) pairs for which a table has no row. A pair with two rows is an error."""
+    source, n_periods = joined.source, len(joined.periods)
+    if source.unit_rows is None or ((rows := source.unit_rows[joined.units]) == n_periods).all():
+        return None
+    suspects = joined.units[rows > n_periods if rows.max() > n_periods else rows < n_periods]
+    count = partial(_count_rows, n_periods, min(SHOWN, len(suspects)))
+    places = source.cells.places(joined.periods, suspects)
+    counts = np.sum(source.cells.scan(count, (), places, "Finding gaps"), axis=0)
+    if (shown := counts[:-1]).max() > 1:
+        unit, period = np.unravel_index(shown.argmax(), shown.shape)
+        raise source.repeated_row(int(period), int(suspects[unit]))
+    first = [_cell(source, suspects[unit], period) for unit, period in np.argwhere(shown == 0)[:SHOWN]]
+    what = f"no row for {int((n_periods - rows).sum()):,} of its {len(rows) * n_periods:,} unit-periods"
+    return Gaps(counts.sum(axis=0) < len(suspects), rows < n_periods, what, first)
+
+
+def missing_cells(joined: Joined) -> Gaps | None:
+    """The cells that hold no finite number or no category. The first are listed in the order of `joined.units`."""
+    source, cells = joined.source, joined.source.cells
+    names = [name for name in source.levels if cells.n_missing is None or cells.n_missing[name]]
+    if not names:
+        return None
+    periods, units = np.zeros(len(joined.periods), bool), np.zeros(len(joined.units), bool)
+    counts: Counter[str] = Counter()
+    first = []
+    find, places = partial(_find_missing, len(periods)), cells.places(joined.periods, joined.units)
+    for batch in cells.scan(find, names, places, "Finding missing cells"):
+        for name, (count, down, across, earliest) in batch.items():
+            periods[down], units[across] = True, True
+            counts[name] += count
+            first += [(*divmod(int(cell), len(periods)), name) for cell in earliest]
+    if not counts:
+        return None
+    what = f"{counted(counts.total(), 'missing or infinite cell')} in {', '.join(filter(counts.get, names))}"
+    listed = [f"{name} for {_cell(source, joined.units[u], joined.periods[t])}" for u, t, name in sorted(first)[:SHOWN]]
+    return Gaps(periods, units, what, listed, counts)
+
+
+def balance(joined: Joined, gaps: Gaps | None) -> Joined:
+    """Does what --missing says about gaps of either kind."""
+    if gaps is None:
+        return joined
+    source, how = joined.source, joined.missing
+    n_units, n_periods = int(gaps.units.sum()), int(gaps.periods.sum())
+    by_period = source.names.time is not None
+    problem = f"{source.name} has {gaps.what}: {'; '.join(gaps.first)}{'; ...' * (len(gaps.first) == SHOWN)}."
+    if how in (None, "stop"):
+        choices = {"units": (n_units, len(gaps.units)), "periods": (n_periods, len(gaps.periods) * by_period)}
+        offers = [
+            f"--missing drop-{what} to drop {n:,} of {of:,} {what}" for what, (n, of) in choices.items() if n < of
+        ]
+        raise InputError(f"{problem} Fill in what is missing{', or give ' * bool(offers)}{', or '.join(offers)}.")
+    if (gaps.units if how == "drop-units" else gaps.periods).all():
+        raise InputError(
+            f"{problem} Nothing would be left after --missing {how}. Fill in what is missing, or leave it out."
+        )
+    if how == "drop-units":
+        ids = joined.ids[gaps.units]
+        went = f"{counted(n_units, 'unit')} ({examples(ids[ascending(ids)])})"
+        joined = joined.keeping(np.flatnonzero(~gaps.units))
+    else:
+        labels = np.array(source.periods.labels, dtype=object)[joined.periods[gaps.periods]]
+        went = f"{counted(n_periods, 'period')} ({examples(labels)})"
+        joined = replace(joined, periods=joined.periods[~gaps.periods])
+    return replace(joined, notes=[*joined.notes, f"Dropped {went}, because the data has {gaps.what}."])
+
+
+def _count_rows(n_periods: int, n_shown: int, down: Array, across: Array, values: object) -> Array:
+    """The rows in each period: of each of the first few units, and then of all the others together."""
+    cells = (np.minimum(across, n_shown) * n_periods + down)[across >= 0]
+    return np.bincount(cells, minlength=(n_shown + 1) * n_periods).reshape(-1, n_periods)
+
+
+def _find_missing(n_periods: int, down: Array, across: Array, values: Mapping[str, Array]) -> dict[str, tuple]:
+    """For each variable with missing cells: how many, their periods, their units, and the first few."""
+    gaps = {}
+    for name, cells in values.items():
+        if (missing := is_missing(cells) & (down >= 0) & (across >= 0)).any():
+            periods, units = (np.broadcast_to(places, missing.shape)[missing] for places in (down, across))
+            earliest = np.sort(units.astype(np.int64) * n_periods + periods)[:SHOWN].tolist()
+            gaps[name] = (len(units), np.unique(periods), np.unique(units), earliest)
+    return gaps
+
+
+def _cell(source: Source, unit: int, period: int) -> str:
+    when = "" if source.names.time is None else f" in {source.periods.labels[period]}"
+    return f"unit {str(source.ids[unit])!r}{when}"

@@ -1,0 +1,184 @@
+"""A source joined to its weights: the units and periods that are kept, their order, and their values."""
+
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+from scipy import sparse
+
+from panelpipe.errors import InputError
+from panelpipe.io.join.cells import RepeatedCell, inverse, is_whole
+from panelpipe.io.join.shuffle import shuffle
+from panelpipe.io.join.source import Source
+from panelpipe.io.options import InputOptions
+from panelpipe.io.store.manifest import Manifest
+from panelpipe.io.store.writer import StoredWeights, StoreWriter
+from panelpipe.io.weights.align import Aligned, align, resolve, standardize, take, within_groups
+from panelpipe.io.weights.options import BUILDERS, builds_weights, column_names
+from panelpipe.io.weights.order import unit_order
+from panelpipe.io.weights.summary import island_notes
+from panelpipe.io.weights.weights import Weights
+from panelpipe.panel.arrays import Array
+from panelpipe.panel.panel import Role
+from panelpipe.runtime import files
+
+_ROLE_NAMES: dict[Role, str] = {"lag": "", "error": "Error weights: ", "spacetime": "Space-time weights: "}
+
+
+@dataclass(frozen=True, eq=False)
+class Joined:
+    source: Source
+    periods: Array
+    """Positions in the source."""
+    units: Array
+    matrices: dict[Role, sparse.csr_array]
+    """Unstandardised, over `units`."""
+    weights_notes: dict[Role, list[str]]
+    notes: list[str]
+    standardize: str
+    missing: str | None
+    provenance: dict[str, Any]
+
+    @property
+    def ids(self) -> Array:
+        return self.source.ids[self.units]
+
+    @property
+    def groups(self) -> Array | None:
+        return None if self.source.groups is None else self.source.groups[self.units]
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        names = self.source.names
+        return {"unit": names.unit, "time": names.time, "group": names.group, "standardize": self.standardize}
+
+    def keeping(self, units: Array | None) -> Self:
+        """The units at these positions among the kept ones, in that order."""
+        if units is None or is_whole(units, len(self.units)):
+            return self
+        matrices = {role: take(matrix, units) for role, matrix in self.matrices.items()}
+        return replace(self, units=self.units[units], matrices=matrices)
+
+    def in_order(self) -> Self:
+        """With the units in the order that a panel and a store have."""
+        return self.keeping(unit_order(self.matrices.values(), self.ids, self.groups))
+
+    def standardized(self) -> dict[Role, StoredWeights]:
+        weights = {}
+        for role, matrix in self.matrices.items():
+            islands = [_ROLE_NAMES[role] + note for note in island_notes(matrix, self.ids)]
+            weights[role] = StoredWeights(*standardize(matrix, self.standardize), self.weights_notes[role], islands)
+        return weights
+
+    def arrays(self) -> dict[str, Array]:
+        with self._naming_repeats():
+            return self.source.cells.arrays(self.source.levels, self.periods, self.units)
+
+    def write(self, writer: StoreWriter, chunk: tuple[int, int] | None = None) -> Manifest:
+        source, cells, weights = self.source, self.source.cells, self.standardized()
+        target = writer.declare(len(self.periods), len(self.units), source.levels, chunk)
+        if cells.in_memory:
+            arrays = self.arrays()
+            receipts = [target.write(*tile, {name: arrays[name][tile] for name in arrays}) for tile in target.tiles()]
+        else:
+            with self._naming_repeats():
+                receipts = shuffle(target, cells.pieces, cells.places(self.periods, self.units))
+        return writer.describe(
+            receipts,
+            ids=self.ids,
+            periods=source.periods.take(self.periods),
+            weights=weights,
+            groups=self.groups,
+            first_seen=self.units if source.first_seen and len(self.units) == len(source.ids) else None,
+            missing=self.missing,
+            notes=self.notes,
+            refused=dict(source.refused),
+            provenance=self.provenance,
+            **self.settings,
+        )
+
+    @contextmanager
+    def _naming_repeats(self) -> Iterator[None]:
+        try:
+            yield
+        except RepeatedCell as error:
+            raise self.source.repeated_row(self.periods[error.args[0]], self.units[error.args[1]]) from None
+
+
+def given_weights(weights: Any, options: InputOptions) -> dict[Role, Any]:
+    """What the user gave for each role. The lag's is None when its weights are to be built from the data."""
+    given: dict[Role, Any] = {"lag": weights} if weights is not None or builds_weights(options) else {}
+    given |= {"error": options["error_weights"]} if "error_weights" in options else {}
+    return given | ({"spacetime": options["spacetime_weights"]} if "spacetime_weights" in options else {})
+
+
+def join(source: Source, given: Mapping[Role, Any], options: InputOptions) -> Joined:
+    """Align each role's weights to the source's ids. What is not given comes from the source's store, if it has one."""
+    stored = source.store.manifest if source.store else {"weights": {}, "standardize": "row", "missing": None}
+    roles = [role for role in _ROLE_NAMES if role in given or role in stored["weights"]]
+    if roles and "lag" not in roles:
+        raise InputError("Weights for the error or the space-time lag need the main weights too. Give -w.")
+    if given and "positions_from" in options and not source.first_seen:
+        raise InputError(f"Units were dropped when {source.name} was made, so positions cannot join weights to it.")
+    aligned, notes, n_units = {}, {}, len(source.ids)
+    units = np.arange(n_units)
+    for role in roles:
+        if role in given:
+            weights, earlier = _resolve(source, given[role], role, options), []
+            aligned[role] = align(weights, source.ids, options, groups=source.groups, ordered=source.ordered)
+        else:
+            aligned[role], earlier = _from_store(source, role, options), stored["weights"][role]["notes"]
+        notes[role] = list(dict.fromkeys(earlier + [_ROLE_NAMES[role] + note for note in aligned[role].notes]))
+        units = units if len(aligned[role].kept) == n_units else np.intersect1d(units, aligned[role].kept)
+    if not len(units):
+        raise InputError("No unit is in the data and in all the weights. Check their ids.")
+    matrices = {
+        role: take(own.matrix, None if len(own.kept) == len(units) else inverse(own.kept, n_units)[units])
+        for role, own in aligned.items()
+    }
+    origins = source.provenance.get("weights", {}) | {role: described(thing) for role, thing in given.items()}
+    return Joined(
+        source=source,
+        periods=np.arange(len(source.periods)),
+        units=units,
+        matrices=matrices,
+        weights_notes=notes,
+        notes=source.notes,
+        standardize=options.get("standardize", stored["standardize"]),
+        missing=options.get("missing", stored["missing"]),
+        provenance=source.provenance | {"weights": origins},
+    )
+
+
+def described(thing: Any) -> str:
+    """Data or weights, for the record of a run."""
+    if thing is None:
+        return "built from the data"
+    return os.path.basename(files.address(thing)) if isinstance(thing, str | os.PathLike) else type(thing).__name__
+
+
+def _from_store(source: Source, role: Role, options: InputOptions) -> Aligned:
+    """Stored weights were joined by ingest. Only the groups may be new."""
+    assert source.store is not None
+    matrix = take(source.store.raw_matrix(role), source.cells.unit_of.argsort())
+    notes: list[str] = []
+    if source.groups is not None:
+        matrix = within_groups(matrix, source.groups, source.ids, options, notes)
+    return Aligned(matrix, np.arange(len(source.ids)), notes)
+
+
+def _resolve(source: Source, weights: Any, role: Role, options: InputOptions) -> Weights:
+    settings: Any = {**options, "unit": source.names.unit}
+
+    if role != "lag" and not _is_map(weights):
+        settings = {key: value for key, value in settings.items() if key not in (*BUILDERS, "coordinates", "lonlat")}
+    if weights is None:
+        weights = source.locations(column_names(options.get("coordinates") or options.get("lonlat") or []))
+    return resolve(weights, settings, options)
+
+
+def _is_map(weights: Any) -> bool:
+    return hasattr(weights, "crs") or str(weights).lower().endswith((".shp", ".gpkg", ".geojson"))
