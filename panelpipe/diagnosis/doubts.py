@@ -6,6 +6,7 @@ from panelpipe.diagnosis.evidence import Row, without
 from panelpipe.diagnosis.search import LEVEL, Search, models_among, rejects
 from panelpipe.diagnosis.sizes import Size
 from panelpipe.diagnosis.variances import Variances
+from panelpipe.errors import counted
 from panelpipe.families import cautions
 from panelpipe.families.cautions import STRICT_LEVEL
 from panelpipe.inference.display import model_in_words, p_in_words
@@ -18,7 +19,6 @@ from panelpipe.inference.hypotheses import (
     WORDS,
     effects_in_words,
 )
-from panelpipe.io.weights.links import counted
 
 _SPATIAL = (SPATIAL_LAG, SPATIAL_ERROR, SPACETIME_LAG)
 

@@ -3,7 +3,6 @@
 from typing import Any, TypeAlias
 
 import numpy as np
-from scipy import sparse
 
 from panelpipe.errors import InputError
 from panelpipe.io.join.from_dataset import is_dataset
@@ -19,9 +18,8 @@ from panelpipe.io.tables.columns import Evidence, examine
 from panelpipe.io.tables.reader import open_table, reading_of, uncut
 from panelpipe.io.tables.table import folded
 from panelpipe.io.weights.options import builds_weights
-from panelpipe.io.weights.sources import resolve
-from panelpipe.io.weights.summary import islands, summarize
-from panelpipe.panel.arrays import Array
+from panelpipe.io.weights.summary import describe
+from panelpipe.io.weights.weights import resolve
 from panelpipe.panel.ids import examples
 from panelpipe.panel.periods import Periods
 from panelpipe.runtime import files
@@ -68,7 +66,7 @@ def _store(store: Store, weights: Any, options: InputOptions) -> Report:
     if given_weights(weights, options):
         return report | _joined(store_source(store, store_names(store, (), options))[0], weights, options)[0]
     for role in manifest["weights"]:
-        facts = _matrix(store.raw_matrix(role), store.unit_ids())
+        facts = describe(store.raw_matrix(role), store.unit_ids())
         report[_title(role)] = [*facts, ("standardised", manifest["standardize"])]
     return report | {"Notes": _listed(store.notes())}
 
@@ -114,7 +112,7 @@ def _joined(source: Any, weights: Any, options: InputOptions) -> tuple[Report, l
     notes = [note for found in selection.weights_notes.values() for note in found]
     unmatched = ("unmatched ids", f"{len(source.ids) - len(selection.units):,} in the data")
     ids = source.ids[selection.units]
-    report = {_title(role): [*_matrix(matrix, ids), unmatched] for role, matrix in selection.matrices.items()}
+    report = {_title(role): [*describe(matrix, ids), unmatched] for role, matrix in selection.matrices.items()}
     return report | {"Notes": _listed(notes)}, notes
 
 
@@ -159,7 +157,7 @@ def _weights_file(path: Any, options: InputOptions) -> Report:
     weights = resolve(path, options, options)
     ids = np.arange(1, weights.matrix.shape[0] + 1) if weights.ids is None else weights.ids
     named = ("ids", "none" if weights.ids is None else examples(ids))
-    return {"Weights": [named, *_matrix(weights.matrix, ids)], "Notes": _listed(list(weights._notes))}
+    return {"Weights": [named, *describe(weights.matrix, ids)], "Notes": _listed(list(weights.notes))}
 
 
 def _shape(n_units: int, periods: Periods) -> Facts:
@@ -171,19 +169,6 @@ def _shape(n_units: int, periods: Periods) -> Facts:
 def _column(levels: Any, n_missing: int) -> str:
     kind = "numbers" if levels is None else f"text, {len(levels):,} categories"
     return kind + (f", {n_missing:,} missing" if n_missing else "")
-
-
-def _matrix(matrix: sparse.csr_array, ids: Array) -> Facts:
-    found = summarize(matrix)
-    symmetry = f"no, {found.one_way_links:,} one-way links" if found.one_way_links else "links are, values are not"
-    return [
-        ("units", f"{found.n_units:,}"),
-        ("links", f"{found.n_links:,}"),
-        ("neighbours", f"{found.fewest_neighbours:,} to {found.most_neighbours:,}, mean {found.mean_neighbours:.2f}"),
-        ("islands", f"{found.n_islands:,}" + (f" ({examples(ids[islands(matrix)])})" if found.n_islands else "")),
-        ("components", f"{found.n_components:,}, the largest of {found.largest_component:,} units"),
-        ("symmetric", "yes" if found.symmetric else symmetry),
-    ]
 
 
 def _title(role: str) -> str:

@@ -17,7 +17,7 @@ from panelpipe.io.options import InputOptions
 from panelpipe.io.tables.columns import Evidence, Reading, as_text, decide, examine
 from panelpipe.io.tables.typed import to_arrow
 from panelpipe.io.weights.limits import check_units
-from panelpipe.io.weights.weights import distinct_ids
+from panelpipe.io.weights.links import distinct_ids
 from panelpipe.panel.arrays import Array
 from panelpipe.panel.ids import as_ids
 from panelpipe.panel.periods import Periods, check_count, parse_periods

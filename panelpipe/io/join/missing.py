@@ -6,13 +6,12 @@ from functools import partial
 
 import numpy as np
 
-from panelpipe.errors import InputError
+from panelpipe.errors import InputError, counted
 from panelpipe.io.join.selection import Selection
 from panelpipe.io.join.shuffle import task
 from panelpipe.io.join.source import Source, inverse
 from panelpipe.io.join.table_cells import repeated_row
 from panelpipe.io.store.writer import is_missing
-from panelpipe.io.weights.links import counted
 from panelpipe.panel.arrays import Array, Grid
 from panelpipe.panel.ids import ascending, examples
 from panelpipe.panel.tiling import blocks

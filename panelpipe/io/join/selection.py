@@ -11,11 +11,12 @@ from panelpipe.errors import InputError
 from panelpipe.io.join.source import Source, inverse, is_whole
 from panelpipe.io.options import InputOptions
 from panelpipe.io.store.writer import StoredWeights
-from panelpipe.io.weights.align import align, resolve, standardize, take
+from panelpipe.io.weights.align import align
 from panelpipe.io.weights.options import BUILDERS, builds_weights, column_names
-from panelpipe.io.weights.order import unit_order
+from panelpipe.io.weights.order import take, unit_order
+from panelpipe.io.weights.scale import standardize
 from panelpipe.io.weights.summary import island_notes
-from panelpipe.io.weights.weights import Weights
+from panelpipe.io.weights.weights import Weights, resolve
 from panelpipe.panel.arrays import Array
 from panelpipe.panel.panel import Role
 

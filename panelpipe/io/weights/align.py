@@ -5,17 +5,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from panelpipe.errors import InputError
-from panelpipe.io.weights.links import counted, name_links
+from panelpipe.errors import InputError, counted
+from panelpipe.io.weights.links import name_links
 from panelpipe.io.weights.options import WeightsOptions
-from panelpipe.io.weights.order import group_codes, move, take
-from panelpipe.io.weights.scale import standardize
-from panelpipe.io.weights.sources import resolve
+from panelpipe.io.weights.order import group_codes, move
 from panelpipe.io.weights.weights import Weights
 from panelpipe.panel.arrays import Array
 from panelpipe.panel.ids import as_integers, examples, match, near_matches
-
-__all__ = ["Aligned", "align", "resolve", "standardize", "take"]
 
 
 class Aligned(NamedTuple):
@@ -34,26 +30,26 @@ def align(
     Pass every unit of the data, and `take` those with missing cells out afterwards. `groups` labels each unit.
     `ordered` says that `ids` is a Dataset's coordinate, which a matrix without ids follows unasked.
     """
-    notes = list(weights._notes)
+    notes = list(weights.notes)
     kept = np.arange(len(ids))
-    if weights._ids is None:
+    if weights.compact_ids is None:
         _check_unlabelled(weights.matrix.shape[0], len(ids), ordered or options.get("positions_from") is not None)
         matrix = weights.matrix
         if not ordered:
             notes.append("The rows of the weights were taken to follow the data's order of units.")
     else:
         if (first := options.get("positions_from")) is not None:
-            places = _by_position(weights._ids, weights._unlisted, len(ids), int(first))
+            places = _by_position(weights.compact_ids, weights.unlisted, len(ids), int(first))
             notes.append(f"The weights' ids were read as positions from {first}, in the data's order of units.")
         else:
-            places = _by_id(weights, weights._ids, ids, options, notes)
+            places = _by_id(weights, weights.compact_ids, ids, options, notes)
         if _lacks_units(weights, places, len(ids)):
             kept = np.sort(places[places >= 0])
             renumbered = np.full(len(ids) + 1, -1)
             renumbered[kept] = np.arange(len(kept))
             places = renumbered[places]
         matrix = move(weights.matrix, places, len(kept))
-    if weights._unlisted is None and _has_no_cycle(matrix):
+    if weights.unlisted is None and _has_no_cycle(matrix):
         notes.append("No chain of ties leads back to its start. If each tie is listed once, give --undirected.")
     if groups is not None:
         matrix = _within_groups(matrix, np.asarray(groups)[kept], np.asarray(ids)[kept], options, notes)
@@ -62,7 +58,7 @@ def align(
 
 def _lacks_units(weights: Weights, places: Array, n_units: int) -> bool:
     """Whether the data has more units beyond those matched than the weights leave room for as islands."""
-    return weights._unlisted is not None and bool(n_units - np.count_nonzero(places >= 0) > weights._unlisted)
+    return weights.unlisted is not None and bool(n_units - np.count_nonzero(places >= 0) > weights.unlisted)
 
 
 def _has_no_cycle(matrix: sparse.csr_array) -> bool:
@@ -105,19 +101,17 @@ def _by_position(labels: Array, unlisted: int | None, n_units: int, first: int) 
 
 
 def _by_id(weights: Weights, labels: Array, ids: Array, options: WeightsOptions, notes: list[str]) -> Array:
-    found = match(labels, ids)
-    places = found.positions
-    if found.as_numbers:
-        notes.append("Ids were matched as numbers: {!r} in the weights is {!r} in the data.".format(*found.as_numbers))
-    absent = np.ones(len(ids), bool)
-    absent[places[places >= 0]] = False
+    matched = match(labels, ids)
+    places = matched.positions
+    if pair := matched.as_numbers:
+        notes.append(f"Ids were matched as numbers: {pair[0]!r} in the weights is {pair[1]!r} in the data.")
     outside = places < 0
-    only_weights, only_data = labels[outside], np.asarray(ids)[absent]
+    only_weights, only_data = labels[outside], np.delete(np.asarray(ids), places[~outside])
     lacking = _lacks_units(weights, places, len(ids))
     if not len(only_weights) and not lacking:
         return places
 
-    if weights._unlisted is not None:
+    if weights.unlisted is not None:
         sides = [
             f"{counted(len(side), 'unit')} only in the {where} ({examples(side)})"
             for side, where in ((only_data if lacking else (), "data"), (only_weights, "weights"))
@@ -158,11 +152,11 @@ def _first_position(weights: Weights, labels: Array, outside: Array, n_units: in
     first = int(numbers.min())
     if first not in (0, 1) or numbers.max() >= first + n_units:
         return None
-    if len(numbers) + (weights._unlisted or 0) == n_units:
+    if len(numbers) + (weights.unlisted or 0) == n_units:
         return first
     # An edge list omits islands. A 0 that names nobody is more likely a survey's code for "no answer".
     names_someone = np.diff(weights.matrix.indptr) > 0
-    return 0 if weights._unlisted is None and names_someone[outside & (numbers == 0)].any() else None
+    return 0 if weights.unlisted is None and names_someone[outside & (numbers == 0)].any() else None
 
 
 def _within_groups(

@@ -1,13 +1,14 @@
 """Links as a reader finds them, and the one set of checks that turns them into a matrix."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from panelpipe.errors import InputError
-from panelpipe.io.weights.options import WeightsOptions
+from panelpipe.errors import InputError, counted
+from panelpipe.io.weights.limits import check_dense, check_units
+from panelpipe.io.weights.source import WeightsSource
 from panelpipe.panel.arrays import Array
 from panelpipe.panel.ids import EXAMPLES, as_ids, encode, examples
 
@@ -33,18 +34,24 @@ class Links:
     """How many more units there are, with no link and no id. None for an edge list, which does not say."""
     distances: bool = False
     """The values may be distances, so that zero is a link and the user must say what to make of them."""
-    notes: tuple[str, ...] = ()
 
     @classmethod
-    def of_edges(cls, sources: Any, targets: Any, values: Array | None = None, **fields: Any) -> "Links":
+    def of_edges(cls, sources: Any, targets: Any, values: Array | None = None, distances: bool = False) -> "Links":
         """From two columns of ids."""
         (rows, columns), ids = encode(sources, targets)
-        return cls(len(ids), rows, columns, values, ids, fields.pop("unlisted", None), **fields)
+        return cls(len(ids), rows, columns, values, ids, None, distances)
 
     @classmethod
     def of_matrix(cls, matrix: Any, ids: Array | None = None) -> "Links":
         entries = sparse.coo_array(matrix)
         return cls(entries.shape[0], entries.row, entries.col, entries.data.astype(np.float64, copy=False), ids)
+
+    def mirrored(self) -> "Links":
+        """With the reverse of each link, for a format that lists one triangle of a symmetric matrix."""
+        off = self.sources != self.targets
+        sources, targets = np.append(self.sources, self.targets[off]), np.append(self.targets, self.sources[off])
+        values = None if self.values is None else np.append(self.values, self.values[off])
+        return replace(self, sources=sources, targets=targets, values=values)
 
 
 def name_links(sources: Array, targets: Array, ids: Array | None) -> str:
@@ -54,13 +61,40 @@ def name_links(sources: Array, targets: Array, ids: Array | None) -> str:
     return shown + (", ..." if len(sources) > EXAMPLES else "")
 
 
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+def square_matrix(matrix: Any, name: str) -> sparse.csr_array:
+    """Any real, square matrix as float64 CSR with sorted and summed entries. The caller's is never changed."""
+    if not sparse.issparse(matrix):
+        try:
+            matrix = np.asarray(matrix)
+        except ValueError as error:
+            raise InputError(f"{name} has rows of different lengths; it must be square.") from error
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+        raise InputError(f"{name} has shape {matrix.shape}; it must be square.")
+    if matrix.dtype.kind not in "biuf":
+        raise InputError(f"{name} holds {matrix.dtype} values; weights must be real numbers.")
+    (check_units if sparse.issparse(matrix) else check_dense)(matrix.shape[0], name)
+    rows = sparse.csr_array(matrix, dtype=np.float64)
+    if not rows.has_canonical_format:
+        rows = rows.copy()
+        rows.sum_duplicates()
+    return rows
 
 
-def to_matrix(links: Links, options: WeightsOptions, name: str) -> tuple[sparse.csr_array, list[str]]:
-    """A canonical matrix of positive weights with a zero diagonal, and notes on what that took."""
-    notes = list(links.notes)
+def distinct_ids(values: Any, name: str) -> Array:
+    """The ids in their given order, checked to be present and different."""
+    if isinstance(values, str | set | dict) or not hasattr(values, "__len__"):
+        raise InputError(f"{name} needs its ids in the order of its rows: a list, not a {type(values).__name__}.")
+    (codes,), ids = encode(values if hasattr(values, "__getitem__") else list(values))
+    if len(ids) < len(codes):
+        raise InputError(f"{name} lists a unit more than once: {examples(ids[np.bincount(codes) > 1])}. Keep one.")
+    if ids.dtype == object and (ids == "").any():
+        raise InputError(f"{name} has a unit with no id. Give every unit one.")
+    return ids[codes]
+
+
+def to_matrix(links: Links, source: WeightsSource) -> sparse.csr_array:
+    """A canonical matrix of positive weights with a zero diagonal. What that took goes into the notes."""
+    options, notes = source.options, source.notes
     sources, targets = links.sources, links.targets
     values = np.ones(len(sources)) if links.values is None else links.values
     loops = sources == targets
@@ -71,7 +105,7 @@ def to_matrix(links: Links, options: WeightsOptions, name: str) -> tuple[sparse.
     ):
         if (bad := bad & ~loops).any():
             where = name_links(sources[bad], targets[bad], links.ids)
-            raise InputError(f"{name} has {counted(bad.sum(), kind + ' weight')}: {where}. {remedy}")
+            raise InputError(f"{source} has {counted(bad.sum(), kind + ' weight')}: {where}. {remedy}")
     if len(looped := sources[loops & (values != 0)]):
         shown = examples(looped if links.ids is None else links.ids[looped])
         notes.append(f"Dropped {counted(len(looped), 'self-link')} from the weights ({shown}).")
@@ -82,7 +116,7 @@ def to_matrix(links: Links, options: WeightsOptions, name: str) -> tuple[sparse.
     choice = options.get("weights_values")
     if choice is None and links.distances and (values != 1).any():
         raise InputError(
-            f"The values in {name} run from {values.min():g} to {values.max():g}, and may be distances or "
+            f"The values in {source} run from {values.min():g} to {values.max():g}, and may be distances or "
             "weights. Choose --weights-values binary (every link counts as 1), given, or inverse (1 / distance)."
         )
     if choice is not None:
@@ -94,25 +128,21 @@ def to_matrix(links: Links, options: WeightsOptions, name: str) -> tuple[sparse.
             values = 1 / values
         if (bad := np.isinf(values)).any():
             raise InputError(
-                f"{name} has {counted(bad.sum(), 'link')} at distance zero, which has no inverse: "
+                f"{source} has {counted(bad.sum(), 'link')} at distance zero, which has no inverse: "
                 f"{name_links(sources[bad], targets[bad], links.ids)}. Move the units or use --weights-values binary."
             )
 
     matrix = sparse.csr_array((values, (sources, targets)), shape=(links.n_units, links.n_units))
     if matrix.nnz < len(values):
-        matrix = _settle_repeats(
-            matrix, Links(links.n_units, sources, targets, values, links.ids), options, name, notes
-        )
+        matrix = _settle_repeats(matrix, replace(links, sources=sources, targets=targets, values=values), source)
     matrix.eliminate_zeros()
     if options.get("undirected"):
-        matrix = _both_ways(matrix, links.ids, name)
+        matrix = _both_ways(matrix, links.ids, source)
         notes.append("Every tie was taken to hold in both directions.")
-    return matrix, notes
+    return matrix
 
 
-def _settle_repeats(
-    summed: sparse.csr_array, links: Links, options: WeightsOptions, name: str, notes: list[str]
-) -> sparse.csr_array:
+def _settle_repeats(summed: sparse.csr_array, links: Links, source: WeightsSource) -> sparse.csr_array:
     assert links.values is not None
     keys = links.sources.astype(np.int64) * links.n_units + links.targets
     order = np.argsort(keys)
@@ -123,29 +153,29 @@ def _settle_repeats(
         repeated = np.unique(keys[places])
         return f"{counted(len(repeated), 'tie')} ({name_links(*np.divmod(repeated, links.n_units), links.ids)})"
 
-    choice = options.get("repeated_ties", "stop")
+    choice = source.options.get("repeated_ties", "stop")
     if choice == "sum":
-        notes.append(f"Added up the repeats of {named(again)}.")
+        source.notes.append(f"Added up the repeats of {named(again)}.")
         return summed
     if choice != "drop":
         raise InputError(
-            f"{name} repeats {named(again)}. Use --repeated-ties drop to count each once, or sum to add them up."
+            f"{source} repeats {named(again)}. Use --repeated-ties drop to count each once, or sum to add them up."
         )
     if len(unequal := again[values[again] != values[again - 1]]):
         raise InputError(
-            f"{name} repeats {named(unequal)} with different weights, so no copy can be dropped. "
+            f"{source} repeats {named(unequal)} with different weights, so no copy can be dropped. "
             "Use --repeated-ties sum, or --weights-values binary as well."
         )
-    notes.append(f"Dropped the repeats of {named(again)}.")
+    source.notes.append(f"Dropped the repeats of {named(again)}.")
     return sparse.csr_array((np.delete(values, again), summed.indices, summed.indptr), shape=summed.shape)
 
 
-def _both_ways(matrix: sparse.csr_array, ids: Array | None, name: str) -> sparse.csr_array:
+def _both_ways(matrix: sparse.csr_array, ids: Array | None, source: WeightsSource) -> sparse.csr_array:
     both = matrix.maximum(matrix.T).tocsr()
     rows, columns = (both - matrix).multiply(matrix != 0).nonzero()
     if len(rows):
         raise InputError(
-            f"{name} gives some ties a different weight in each direction ({name_links(rows, columns, ids)}). "
+            f"{source} gives some ties a different weight in each direction ({name_links(rows, columns, ids)}). "
             "Leave out --undirected, or add --weights-values binary."
         )
     return both

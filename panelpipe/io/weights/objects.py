@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 
 from panelpipe.errors import InputError
-from panelpipe.io.weights.links import Links
-from panelpipe.io.weights.weights import distinct_ids, square_matrix
+from panelpipe.io.weights.links import Links, distinct_ids, square_matrix
 
 
 def is_a(source: Any, library: str, *classes: str) -> bool:
@@ -33,10 +32,7 @@ def read_networkx(graph: Any, name: str) -> Links:
         edges = np.fromiter(ties, [("source", np.int32), ("target", np.int32), ("weight", np.float64)])
     except (TypeError, ValueError) as error:
         raise InputError(f'{name} has an edge whose "weight" attribute is not a number.') from error
-    sources, targets, values = edges["source"], edges["target"], edges["weight"]
-    if not graph.is_directed():
-        off = sources != targets
-        sources, targets = np.append(sources, targets[off]), np.append(targets, sources[off])
-        values = np.append(values, values[off])
     # A graph made from an edge list has no node for a member without ties, so units come from the data.
-    return Links(len(place), sources, targets, values, distinct_ids(list(place), name), unlisted=None)
+    ids = distinct_ids(list(place), name)
+    links = Links(len(ids), edges["source"], edges["target"], edges["weight"], ids, unlisted=None)
+    return links if graph.is_directed() else links.mirrored()

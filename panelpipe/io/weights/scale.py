@@ -6,7 +6,7 @@ from scipy import sparse
 from panelpipe.errors import InputError
 from panelpipe.panel.arrays import Array
 
-DENSE_UNITS = 300
+ALL_EIGENVALUES_UNITS = 300
 PRECISE_UNITS = 50_000
 
 
@@ -54,7 +54,7 @@ def spectral_radius(matrix: sparse.csr_array) -> float:
     if np.ptp(sums[linked]) <= 1e-13 * sums.max():
         return float(sums.max())
     cycles = cycles[linked][:, linked]
-    if len(linked) <= DENSE_UNITS:
+    if len(linked) <= ALL_EIGENVALUES_UNITS:
         return float(np.abs(np.linalg.eigvals(cycles.toarray())).max())
     solve, which = (linalg.eigs, "LR") if (cycles != cycles.T).nnz else (linalg.eigsh, "LA")
     # The top of a large lattice's spectrum is so crowded that each further digit costs minutes.

@@ -1,16 +1,23 @@
 """Weights with the ids of their units."""
 
-from typing import Any, Self, Unpack
+import os
+from dataclasses import replace
+from typing import Any, Unpack
 
 import numpy as np
 from scipy import sparse
 
-from panelpipe.errors import InputError
-from panelpipe.io.weights.limits import check_dense, check_units
-from panelpipe.io.weights.links import Links, counted, to_matrix
-from panelpipe.io.weights.options import WeightsOptions
+from panelpipe.errors import InputError, counted
+from panelpipe.io.tables.options import TableOptions
+from panelpipe.io.weights.build import build, places_frame
+from panelpipe.io.weights.formats import read_file, read_object
+from panelpipe.io.weights.links import Links, distinct_ids, square_matrix, to_matrix
+from panelpipe.io.weights.objects import is_a
+from panelpipe.io.weights.options import WeightsOptions, builds_weights, check_names, checked_options
+from panelpipe.io.weights.source import WeightsSource
 from panelpipe.panel.arrays import Array
-from panelpipe.panel.ids import as_ids, encode, examples
+from panelpipe.panel.ids import as_ids, release_memory
+from panelpipe.runtime import files
 
 
 class Weights:
@@ -19,35 +26,27 @@ class Weights:
     `matrix` is a SciPy sparse matrix or a NumPy array. Its diagonal is dropped, and it is not standardised here.
     """
 
-    _matrix: sparse.csr_array
-    _ids: Array | None
-    _unlisted: int | None = 0
-    _notes: tuple[str, ...] = ()
+    compact_ids: Array | None
+    """The ids as they are held: integers where that loses nothing of their text."""
+    unlisted: int | None = 0
+    """How many more units there are, with no link and no id. None for an edge list, which does not say."""
+    notes: tuple[str, ...]
+    """What was assumed or dropped in reading."""
 
     def __init__(self, matrix: Any, ids: Any = None) -> None:
-        matrix = square_matrix(matrix, "The weights matrix")
-        self._ids = None if ids is None else distinct_ids(ids, "The weights matrix")
-        if self._ids is not None and len(self._ids) != matrix.shape[0]:
-            raise InputError(f"The weights matrix has {matrix.shape[0]:,} rows but {len(self._ids):,} ids.")
-        if not _is_clean(matrix):
-            matrix, notes = to_matrix(Links.of_matrix(matrix, self._ids), {}, "The weights matrix")
-            self._notes = tuple(notes)
-        self._matrix = matrix
+        source = WeightsSource("The weights matrix")
+        matrix = square_matrix(matrix, source.name)
+        ids = None if ids is None else distinct_ids(ids, source.name)
+        if ids is not None and len(ids) != matrix.shape[0]:
+            raise InputError(f"{source} has {matrix.shape[0]:,} rows but {len(ids):,} ids.")
+        self._matrix = matrix if _is_clean(matrix) else to_matrix(Links.of_matrix(matrix, ids), source)
+        self.compact_ids, self.notes = ids, tuple(source.notes)
 
     @classmethod
     def read(cls, source: Any, **options: Unpack[WeightsOptions]) -> "Weights":
         """Read or build weights from anything that a test takes as `weights`, with the same options."""
-        from panelpipe.io.weights.sources import check_names, resolve
-
         check_names(options)
         return resolve(source, options)
-
-    @classmethod
-    def _of(cls, links: Links, options: WeightsOptions, name: str) -> Self:
-        self = cls.__new__(cls)
-        self._matrix, notes = to_matrix(links, options, name)
-        self._ids, self._unlisted, self._notes = links.ids, links.unlisted, tuple(notes)
-        return self
 
     @property
     def matrix(self) -> sparse.csr_array:
@@ -57,41 +56,39 @@ class Weights:
     @property
     def ids(self) -> Array | None:
         """The id of each row as text, or None when rows have only positions."""
-        return None if self._ids is None else as_ids(self._ids)
+        return None if self.compact_ids is None else as_ids(self.compact_ids)
 
     def __repr__(self) -> str:
         return f"<Weights: {counted(self._matrix.shape[0], 'unit')}, {counted(self._matrix.nnz, 'link')}>"
 
 
-def square_matrix(matrix: Any, name: str) -> sparse.csr_array:
-    """Any real, square matrix as float64 CSR with sorted and summed entries. The caller's is never changed."""
-    if not sparse.issparse(matrix):
-        try:
-            matrix = np.asarray(matrix)
-        except ValueError as error:
-            raise InputError(f"{name} has rows of different lengths; it must be square.") from error
-    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
-        raise InputError(f"{name} has shape {matrix.shape}; it must be square.")
-    if matrix.dtype.kind not in "biuf":
-        raise InputError(f"{name} holds {matrix.dtype} values; weights must be real numbers.")
-    (check_units if sparse.issparse(matrix) else check_dense)(matrix.shape[0], name)
-    rows = sparse.csr_array(matrix, dtype=np.float64)
-    if not rows.has_canonical_format:
-        rows = rows.copy()
-        rows.sum_duplicates()
-    return rows
+def resolve(given: Any, options: WeightsOptions, table_options: TableOptions | None = None) -> Weights:
+    """Weights from a path or any supported object. `options` may hold other keys, and "unit" is used if it is there.
 
-
-def distinct_ids(values: Any, name: str) -> Array:
-    """The ids in their given order, checked to be present and different."""
-    if isinstance(values, str | set | dict) or not hasattr(values, "__len__"):
-        raise InputError(f"{name} needs its ids in the order of its rows: a list, not a {type(values).__name__}.")
-    (codes,), ids = encode(values if hasattr(values, "__getitem__") else list(values))
-    if len(ids) < len(codes):
-        raise InputError(f"{name} lists a unit more than once: {examples(ids[np.bincount(codes) > 1])}. Keep one.")
-    if ids.dtype == object and (ids == "").any():
-        raise InputError(f"{name} has a unit with no id. Give every unit one.")
-    return ids[codes]
+    When `builds_weights(options)` holds, `given` may be the data itself.
+    """
+    options, table_options = checked_options(options), table_options or {}
+    source = WeightsSource(f"The {type(given).__name__} of weights", options)
+    if isinstance(given, str | os.PathLike):
+        source.name = os.path.basename(files.address(given))
+        source.encoding, source.decimal = table_options.get("encoding"), table_options.get("decimal")
+        links = read_file(given, source)
+        release_memory()
+    elif builds_weights(options) or is_a(given, "geopandas", "GeoDataFrame"):
+        source.name = f"the {type(given).__name__}"
+        links = build(places_frame(given, options), source)
+    elif sparse.issparse(given) or isinstance(given, np.ndarray | Weights):
+        made = given if isinstance(given, Weights) else Weights(given)
+        if "weights_values" not in options and not options.get("undirected"):
+            return made
+        source.notes += made.notes
+        links = replace(Links.of_matrix(made.matrix, made.compact_ids), unlisted=made.unlisted)
+    else:
+        links = read_object(given, source)
+    weights = Weights.__new__(Weights)  # The constructor would check the matrix and the ids a second time.
+    weights._matrix = to_matrix(links, source)
+    weights.compact_ids, weights.unlisted, weights.notes = links.ids, links.unlisted, tuple(source.notes)
+    return weights
 
 
 def _is_clean(matrix: sparse.csr_array) -> bool:

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 from panelpipe.errors import InputError
-from panelpipe.io.weights.align import align, resolve
+from panelpipe.io.weights.align import align
+from panelpipe.io.weights.weights import resolve
 
 
 def write(folder, name, content):

@@ -2,7 +2,9 @@ import numpy as np
 import pandas as pd
 
 from panelpipe import example
-from panelpipe.io.weights.align import align, resolve, standardize
+from panelpipe.io.weights.align import align
+from panelpipe.io.weights.scale import standardize
+from panelpipe.io.weights.weights import resolve
 
 
 def joined():

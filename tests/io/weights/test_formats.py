@@ -272,7 +272,7 @@ def test_bad_arguments(make, words):
 
 def test_reading_a_gal_file_imports_nothing_heavy():
     code = (
-        "import sys; from panelpipe import example; from panelpipe.io.weights.align import resolve;"
+        "import sys; from panelpipe import example; from panelpipe.io.weights.weights import resolve;"
         "resolve(example.WEIGHTS, {});"
         "print([m for m in ('geopandas', 'libpysal', 'networkx', 'scipy.spatial', 'scipy.io') if m in sys.modules])"
     )

@@ -6,9 +6,11 @@ import pytest
 from scipy import sparse
 
 from panelpipe.errors import InputError
-from panelpipe.io.weights.align import align, resolve, standardize, take
+from panelpipe.io.weights.align import align
+from panelpipe.io.weights.order import take
+from panelpipe.io.weights.scale import standardize
 from panelpipe.io.weights.summary import island_notes
-from panelpipe.io.weights.weights import Weights
+from panelpipe.io.weights.weights import Weights, resolve
 from tests.io.weights.helpers import dense, join, refusal, write
 
 PATH = [[0, 1, 0], [1, 0, 1], [0, 1, 0]]

@@ -7,7 +7,7 @@ from scipy import sparse
 from panelpipe.errors import InputError
 from panelpipe.io.weights.order import take, unit_order
 from panelpipe.io.weights.scale import standardize
-from panelpipe.io.weights.summary import Summary, summarize
+from panelpipe.io.weights.summary import describe
 
 
 def lattice(side):
@@ -87,5 +87,12 @@ def test_weights_with_no_cycle_have_no_eigenvalue_to_divide_by():
 
 def test_summary():
     matrix = sparse.csr_array([[0, 1, 1, 0], [1, 0, 0, 0], [0, 0, 0, 0], [0, 0, 0, 0.0]])
-    assert summarize(matrix) == Summary(4, 3, 2, 2, 3, 0, 0.75, 2, 1, False)
-    assert summarize(lattice(3)).symmetric
+    assert dict(describe(matrix, np.arange(4))) == {
+        "units": "4",
+        "links": "3",
+        "neighbours": "0 to 2, mean 0.75",
+        "islands": "2 ('2', '3')",
+        "components": "2, the largest of 3 units",
+        "symmetric": "no, 1 one-way links",
+    }
+    assert ("symmetric", "yes") in describe(lattice(3), np.arange(9))

@@ -7,7 +7,7 @@ import scipy.io
 from scipy import sparse
 
 from panelpipe.errors import InputError
-from panelpipe.io.weights.align import standardize
+from panelpipe.io.weights.scale import standardize
 from tests.io.weights.helpers import join
 
 VALUED = ["w.gwt", "w.kwt", "edges.csv", "matrix.csv", "full.txt"]

@@ -1,22 +1,19 @@
-"""Numeric and sparse matrices in MATLAB's level 5 format, which `save -v6` and `save -v7` write.
+"""Matrices without ids in the files of NumPy, SciPy and MATLAB."""
 
-scipy.io.loadmat is not used, because one damaged byte can make it crash the interpreter.
-"""
-
+import io
 import struct
+import zipfile
 import zlib
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from panelpipe.errors import InputError, suggest
-from panelpipe.io.weights.limits import check_dense
-from panelpipe.io.weights.links import Links
-from panelpipe.io.weights.matrices import checked
-from panelpipe.io.weights.weights import square_matrix
+from panelpipe.io.weights.limits import MOST_BYTES, check_dense, check_sparse
+from panelpipe.io.weights.links import Links, square_matrix
+from panelpipe.io.weights.source import WeightsSource
 from panelpipe.panel.arrays import Array
 
 _HEADER_BYTES = 128
@@ -29,23 +26,59 @@ _LOGICAL, _COMPLEX = 0x200, 0x800
 Element = tuple[int, memoryview]
 
 
-def read_matlab(content: bytes, variable: str | None, name: str) -> Links:
+def read_numpy(source: WeightsSource) -> Links:
+    """A sparse matrix of scipy.sparse.save_npz, or one dense array. Pickles are never loaded."""
+    content = source.content()
+    try:
+        if zipfile.is_zipfile(io.BytesIO(content)):
+            with zipfile.ZipFile(io.BytesIO(content)) as archive:
+                if sum(member.file_size for member in archive.infolist()) > MOST_BYTES:
+                    raise InputError(f"{source} unpacks to more than {MOST_BYTES:,} bytes, which is the limit.")
+        loaded = np.load(io.BytesIO(content), allow_pickle=False)
+        if isinstance(loaded, np.ndarray):
+            matrix = loaded
+        elif "format" in loaded:
+            check_sparse(int(loaded["shape"].max()), loaded["data"].size, source.name)
+            matrix = _checked(sparse.load_npz(io.BytesIO(content)))
+        elif len(loaded.files) == 1:
+            matrix = loaded[loaded.files[0]]
+        else:
+            raise InputError(f"{source} holds {len(loaded.files)} arrays. Save one matrix with scipy.sparse.save_npz.")
+    except InputError:
+        raise
+    except Exception as error:  # A damaged archive raises from zipfile, zlib, the header's parser or the allocator.
+        raise InputError(f"{source} is damaged, or is not a matrix saved by NumPy or SciPy. Save it again.") from error
+    return Links.of_matrix(square_matrix(matrix, source.name))
+
+
+def _checked(matrix: Any) -> Any:
+    """SciPy trusts stored indices, and would read outside its arrays on bad ones."""
+    if hasattr(matrix, "check_format"):
+        if (np.diff(matrix.indptr) < 0).any():
+            raise ValueError("index pointers decrease")
+        matrix.check_format(full_check=True)
+    return matrix
+
+
+def read_matlab(source: WeightsSource) -> Links:
+    """The level 5 format. scipy.io.loadmat is not used, because one damaged byte can make it crash the interpreter."""
+    content, variable, name = source.content(), source.options.get("weights_layer"), source.name
     byte_order = {b"\x00\x01IM": "<", b"\x01\x00MI": ">"}.get(content[_HEADER_BYTES - 4 : _HEADER_BYTES])
     if byte_order is None:
         raise InputError(f"{name} is not in MATLAB's version 6 or 7 format. Save it with save(..., '-v7').")
     try:
-        found = dict(_variables(memoryview(content)[_HEADER_BYTES:], byte_order))
+        variables = dict(_variables(memoryview(content)[_HEADER_BYTES:], byte_order))
         if variable is None:
-            square = [key for key, held in found.items() if len(held.shape) == 2 and held.shape[0] == held.shape[1] > 1]
+            square = [key for key, (_, shape, *_) in variables.items() if len(shape) == 2 and shape[0] == shape[1] > 1]
             if len(square) != 1:
                 raise InputError(
                     f"{name} holds {len(square)} square matrices among its numeric variables "
-                    f"({', '.join(found)[:200]}). Save the weights as one, and name it with --weights-layer."
+                    f"({', '.join(variables)[:200]}). Save the weights as one, and name it with --weights-layer."
                 )
             variable = square[0]
-        if variable not in found:
-            raise InputError(f"{name} has no numeric variable {variable!r}.{suggest(variable, found)}")
-        matrix = found[variable].matrix(name)
+        if variable not in variables:
+            raise InputError(f"{name} has no numeric variable {variable!r}.{suggest(variable, variables)}")
+        matrix = variables[variable].matrix(name)
     except InputError:
         raise
     except (ValueError, TypeError, LookupError, OverflowError, struct.error, zlib.error) as error:
@@ -53,8 +86,7 @@ def read_matlab(content: bytes, variable: str | None, name: str) -> Links:
     return Links.of_matrix(square_matrix(matrix, name))
 
 
-@dataclass(frozen=True)
-class _Variable:
+class _MatlabArray(NamedTuple):
     flags: int
     shape: tuple[int, ...]
     parts: list[Element]
@@ -70,10 +102,10 @@ class _Variable:
         count = int(starts[-1])
         # MATLAB labels a logical matrix's one-byte values as doubles.
         values = np.ones(len(rows)) if self.flags & _LOGICAL else _numbers(self.parts[2], self.byte_order)
-        return checked(sparse.csc_array((values[:count], rows[:count], starts), shape=self.shape))
+        return _checked(sparse.csc_array((values[:count], rows[:count], starts), shape=self.shape))
 
 
-def _variables(content: memoryview, byte_order: str) -> Iterator[tuple[str, _Variable]]:
+def _variables(content: memoryview, byte_order: str) -> Iterator[tuple[str, _MatlabArray]]:
     for kind, body in _elements(content, byte_order):
         if kind == _COMPRESSED:
             stream = zlib.decompressobj()
@@ -88,7 +120,7 @@ def _variables(content: memoryview, byte_order: str) -> Iterator[tuple[str, _Var
         if _SPARSE_CLASS <= flags & 0xFF <= _LAST_NUMERIC_CLASS:
             dimensions, (_, label), *parts = elements
             shape = tuple(_numbers(dimensions, byte_order).tolist())
-            yield bytes(label).decode("latin-1"), _Variable(flags, shape, parts, byte_order)
+            yield bytes(label).decode("latin-1"), _MatlabArray(flags, shape, parts, byte_order)
 
 
 def _elements(content: memoryview, byte_order: str) -> Iterator[Element]:

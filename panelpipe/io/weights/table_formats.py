@@ -10,13 +10,12 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from panelpipe.errors import InputError
+from panelpipe.errors import InputError, counted
 from panelpipe.io.tables import table
 from panelpipe.io.weights.limits import check_dense
-from panelpipe.io.weights.links import Links, counted
-from panelpipe.io.weights.numbers import Numbers, are_numbers
-from panelpipe.io.weights.options import WeightsOptions, column_names
-from panelpipe.io.weights.weights import distinct_ids
+from panelpipe.io.weights.links import Links, distinct_ids
+from panelpipe.io.weights.options import column_names
+from panelpipe.io.weights.source import WeightsSource, are_numbers
 from panelpipe.panel.arrays import Array
 from panelpipe.panel.ids import as_arrow, as_ids, as_integers, examples, match, pieces
 
@@ -29,43 +28,43 @@ _ENDS = [
 _VALUES = ("weight", "weights", "w", "wij", "value", "distance", "dist")
 
 
-def read_cells(cells: pd.DataFrame, options: WeightsOptions, name: str, numbers: Numbers) -> Links:
+def read_cells(cells: pd.DataFrame, source: WeightsSource) -> Links:
     """Links from a table of text whose first row may be a header."""
     if not cells.size:
-        raise InputError(f"{name} is empty.")
+        raise InputError(f"{source} is empty.")
     first = list(as_ids(cells.iloc[0]))
-    if "edge_columns" in options or _named_ends(first):
-        return _edges(cells.iloc[1:], first, options, name, numbers)
+    if "edge_columns" in source.options or _named_ends(first):
+        return _edges(cells.iloc[1:], first, source)
     if len(cells) > 1 and _named_ends(second := list(as_ids(cells.iloc[1]))):  # under a row of headings
-        return _edges(cells.iloc[2:], second, options, name, numbers)
-    if (links := _matrix(cells, first, name, numbers)) is not None:
+        return _edges(cells.iloc[2:], second, source)
+    if (links := _square_table(cells, first, source)) is not None:
         return links
     if len(first) in (2, 3) and not _has_header(cells, first):
-        return _edges(cells, ["source", "target", "weight"][: len(first)], options, name, numbers)
-    return _edges(cells.iloc[1:], first, options, name, numbers)
+        return _edges(cells, ["source", "target", "weight"][: len(first)], source)
+    return _edges(cells.iloc[1:], first, source)
 
 
-def read_frame(frame: pd.DataFrame, options: WeightsOptions, name: str) -> Links:
+def read_frame(frame: pd.DataFrame, source: WeightsSource) -> Links:
     """Links from a DataFrame: an edge list, or a matrix whose index and columns are the same ids."""
     if isinstance(frame.index, pd.MultiIndex) and frame.index.nlevels == 2 and frame.shape[1] <= 1:
         frame = frame.reset_index()
     if not frame.size:
-        raise InputError(f"{name} is empty.")
+        raise InputError(f"{source} is empty.")
     header = list(as_ids(frame.columns.to_flat_index()))
-    if "edge_columns" in options or _named_ends(header):
-        return _edges(frame, header, options, name, Numbers())
+    if "edge_columns" in source.options or _named_ends(header):
+        return _edges(frame, header, source)
     if frame.shape[0] == frame.shape[1] > 1:
         labels = as_ids(frame.index.to_flat_index())
         if header == list(labels) == [str(place) for place in range(len(frame))] and _is_default(frame):
-            return _dense(frame, None, None, name, Numbers())
+            return _dense(frame, None, None, source)
         if (places := _same_ids(header, labels)) is not None:
-            return _dense(frame, labels, places, name, Numbers())
+            return _dense(frame, labels, places, source)
     if header in (["0", "1"], ["0", "1", "2"]):
-        return _edges(frame, ["source", "target", "weight"][: len(header)], options, name, Numbers())
+        return _edges(frame, ["source", "target", "weight"][: len(header)], source)
     if len(header) > 3 and len(header) - len(frame) in (0, 1):
         cells = pd.DataFrame([header, *(as_ids(row) for row in frame.itertuples(index=False))])
-        return read_cells(cells, options, name, Numbers())
-    return _edges(frame, header, options, name, Numbers())
+        return read_cells(cells, source)
+    return _edges(frame, header, source)
 
 
 def _is_default(frame: pd.DataFrame) -> bool:
@@ -95,53 +94,53 @@ def _has_header(cells: pd.DataFrame, first: list[str]) -> bool:
     return not are_numbers(first).any() and all(are_numbers(cells.iloc[1:50, place]).all() for place in (0, 1))
 
 
-def _edge_places(header: list[str], options: WeightsOptions, name: str) -> tuple[list[int], list[str]]:
-    """The source, target and perhaps value columns, and a note on the rest."""
-    if "edge_columns" in options:
-        places = [column_place(header, wanted, name) for wanted in column_names(options["edge_columns"])]
+def _edge_places(header: list[str], source: WeightsSource) -> list[int]:
+    """The source, target and perhaps value columns. The rest get a note."""
+    if "edge_columns" in source.options:
+        places = [column_place(header, wanted, source.name) for wanted in column_names(source.options["edge_columns"])]
         if len(places) not in (2, 3) or len(set(places)) < len(places):
             raise InputError("--edge-columns takes two or three different columns: SOURCE,TARGET[,WEIGHT].")
-        return places, []
+        return places
     named = [place for place, column in enumerate(header) if column and not column.startswith("Unnamed: ")]
     values = [place for place in named if _folded(header[place]) in _VALUES]
-    ends, notes = _named_ends(header), []
+    ends = _named_ends(header)
     if not ends:
         ends = [place for place in named if place not in values]
         if len(ends) != 2 or ends[1] != ends[0] + 1 or min(values, default=len(header)) < ends[1]:
             raise InputError(
-                f"{name} is neither a square matrix nor an edge list with columns source and target; its first row is "
-                f"{examples(header)}. Name an edge list's columns with --edge-columns SOURCE,TARGET[,WEIGHT], or give "
-                "coordinates --nearest K or --distance-band D."
+                f"{source} is neither a square matrix nor an edge list with columns source and target; its first row "
+                f"is {examples(header)}. Name an edge list's columns with --edge-columns SOURCE,TARGET[,WEIGHT], or "
+                "give coordinates --nearest K or --distance-band D."
             )
-        notes.append(f"Each tie of the weights runs from {header[ends[0]]!r} to {header[ends[1]]!r}.")
+        source.notes.append(f"Each tie of the weights runs from {header[ends[0]]!r} to {header[ends[1]]!r}.")
     others = [place for place in named if place not in ends + values]
     if len(values) > 1 or (not values and len(others) == 1 and others[0] > max(ends)):
         both, column = ",".join(header[end] for end in ends), header[(values or others)[0]]
         raise InputError(
-            f"{name} has a column {column!r}, which may or may not hold the weights. "
+            f"{source} has a column {column!r}, which may or may not hold the weights. "
             f"Give --edge-columns {both},{column} to use it, or --edge-columns {both} to count each tie as 1."
         )
     if others:
-        notes.append(f"Ignored the edge list's columns {examples([header[place] for place in others])}.")
-    return ends + values, notes
+        source.notes.append(f"Ignored the edge list's columns {examples([header[place] for place in others])}.")
+    return ends + values
 
 
-def _edges(body: pd.DataFrame, header: list[str], options: WeightsOptions, name: str, numbers: Numbers) -> Links:
-    places, notes = _edge_places(header, options, name)
+def _edges(body: pd.DataFrame, header: list[str], source: WeightsSource) -> Links:
+    places = _edge_places(header, source)
     if not len(body):
-        raise InputError(f"{name} lists no ties.")
+        raise InputError(f"{source} lists no ties.")
     no_source, no_target = (_blank(body.iloc[:, place]) for place in places[:2])
     if len(orphans := np.flatnonzero(no_source & ~no_target)):
-        raise InputError(f"Tie {orphans[0] + 1:,} of {name} has no source. Fill it in or delete the row.")
+        raise InputError(f"Tie {orphans[0] + 1:,} of {source} has no source. Fill it in or delete the row.")
     if no_target.any():
-        notes.append(f"Skipped {counted(no_target.sum(), 'row')} of the edge list with no target.")
+        source.notes.append(f"Skipped {counted(no_target.sum(), 'row')} of the edge list with no target.")
         body = body[~no_target]
     values, distances = None, False
     if len(places) == 3:
-        values = numbers.read(body.iloc[:, places[2]], f"Column {header[places[2]]!r} of {name}")
+        values = source.numbers(body.iloc[:, places[2]], f"Column {header[places[2]]!r} of {source}")
         distances = _folded(header[places[2]]).startswith("dist")
     sources, targets = (_without_points(body.iloc[:, place]) for place in places[:2])
-    return Links.of_edges(sources, targets, values, distances=distances, notes=tuple(notes))
+    return Links.of_edges(sources, targets, values, distances)
 
 
 def _without_points(column: pd.Series) -> Any:
@@ -158,37 +157,38 @@ def _blank(column: pd.Series) -> Array:
     return np.concatenate([pc.equal(as_arrow(piece), "").to_numpy(zero_copy_only=False) for piece in pieces(column)])
 
 
-def _matrix(cells: pd.DataFrame, first: list[str], name: str, numbers: Numbers) -> Links | None:
+def _square_table(cells: pd.DataFrame, first: list[str], source: WeightsSource) -> Links | None:
     """The links of a square matrix in any of its layouts, or None when the table is not one."""
     n_rows, n_columns = cells.shape
     if n_columns <= 3 and (n_rows != n_columns or are_numbers(first[:1])[0]):
         return None
+    not_square = InputError(f"{source} has {n_rows - 1:,} rows and {n_columns - 1:,} columns; it must be square.")
     if abs(n_rows - n_columns) > 1:
-        if n_columns > 3 and _shares_ids(first[1:], as_ids(cells.iloc[1:200, 0])):
-            raise InputError(f"{name} has {n_rows - 1:,} rows and {n_columns - 1:,} columns; it must be square.")
+        if _shares_ids(first[1:], as_ids(cells.iloc[1:200, 0])):
+            raise not_square
         return None
     side = as_ids(cells.iloc[:, 0])
     if n_rows == n_columns:
         header, labels = first[1:], side[1:]
         numeric = are_numbers(first).all()
         if numeric and (as_integers(header) is None or len(set(header)) < len(header)):
-            return _dense(cells, None, None, name, numbers)
+            return _dense(cells, None, None, source)
         places = _same_ids(header, labels)
         if places is None and not numeric:  # Parquet keeps a DataFrame's index as its last column.
             last = as_ids(cells.iloc[1:, -1])
             if (from_last := _same_ids(first[:-1], last)) is not None:
-                return _dense(cells.iloc[1:, :-1], last, from_last, name, numbers)
+                return _dense(cells.iloc[1:, :-1], last, from_last, source)
         if places is None and n_columns <= 3:
             return None
         if places is None and numeric and not _shares_ids(header, labels):
-            return _dense(cells, None, None, name, numbers)
-        places = _renamed_columns(header, labels, name) if places is None else places
-        return _dense(cells.iloc[1:, 1:], labels, places, name, numbers)
+            return _dense(cells, None, None, source)
+        places = _renamed_columns(header, labels, source) if places is None else places
+        return _dense(cells.iloc[1:, 1:], labels, places, source)
     if _shares_ids(first[1:], side[1:]) and len(set(first)) == len(first) and len(set(side)) == len(side):
-        raise InputError(f"{name} has {n_rows - 1:,} rows and {n_columns - 1:,} columns; it must be square.")
+        raise not_square
     if n_rows < n_columns:
-        return _dense(cells.iloc[:, 1:], side, None, name, numbers)
-    return _dense(cells.iloc[1:], None if _counts_columns(first) else np.array(first, object), None, name, numbers)
+        return _dense(cells.iloc[:, 1:], side, None, source)
+    return _dense(cells.iloc[1:], None if _counts_columns(first) else np.array(first, object), None, source)
 
 
 def _same_ids(header: Any, labels: Array) -> Array | None:
@@ -208,9 +208,9 @@ def _counts_columns(header: Sequence[str]) -> bool:
     return bool(prefix) and list(header) in counts
 
 
-def _renamed_columns(header: list[str], labels: Array, name: str) -> Array | None:
+def _renamed_columns(header: list[str], labels: Array, source: WeightsSource) -> Array | None:
     """The row of each column whose id R or Stata made into a name (X9001, NEW.YORK), or None for v1, v2, v3."""
-    distinct_ids(labels, name)
+    distinct_ids(labels, source.name)
     in_order = np.arange(len(labels))
     prefix = header[0].rstrip("0123456789")
     by_id = _same_ids([_folded(column) for column in header], np.array([_folded(label) for label in labels], object))
@@ -220,26 +220,26 @@ def _renamed_columns(header: list[str], labels: Array, name: str) -> Array | Non
         if by_id is None or np.array_equal(by_id, in_order):
             return by_id
         raise InputError(
-            f"The columns of {name} ({examples(header)}) may be numbered by position or by id, and its rows are not in "
-            "the order of their ids. Label the columns with the ids alone."
+            f"The columns of {source} ({examples(header)}) may be numbered by position or by id, and its rows are not "
+            "in the order of their ids. Label the columns with the ids alone."
         )
     if by_id is None:
         columns, rows = sorted(set(header) - set(labels)), sorted(set(labels) - set(header))
         raise InputError(
-            f"{name} looks like a matrix, but its labels differ: only columns have {examples(columns) or 'none'} and "
+            f"{source} looks like a matrix, but its labels differ: only columns have {examples(columns) or 'none'} and "
             f"only rows have {examples(rows) or 'none'}. Give both the same ids, or name an edge list's columns with "
             "--edge-columns SOURCE,TARGET[,WEIGHT]."
         )
     return by_id
 
 
-def _dense(body: pd.DataFrame, labels: Array | None, places: Array | None, name: str, numbers: Numbers) -> Links:
+def _dense(body: pd.DataFrame, labels: Array | None, places: Array | None, source: WeightsSource) -> Links:
     """`places` gives the row that each column stands for."""
     size = len(body)
-    check_dense(size, name)
-    ids = None if labels is None else distinct_ids(labels, name)
+    check_dense(size, source.name)
+    ids = None if labels is None else distinct_ids(labels, source.name)
     if places is not None and len(np.unique(places)) < size:
-        raise InputError(f"{name} has more than one column for a unit. Keep one.")
+        raise InputError(f"{source} has more than one column for a unit. Keep one.")
     if all(dtype.kind in "biuf" for dtype in body.dtypes):
         square = body.to_numpy(np.float64, na_value=np.nan)
         rows, columns = np.nonzero(square)
@@ -248,13 +248,13 @@ def _dense(body: pd.DataFrame, labels: Array | None, places: Array | None, name:
         texts = [as_arrow(column) for _, column in body.items()]
         filled = [np.flatnonzero(pc.not_equal(text, "0").to_numpy(zero_copy_only=False)) for text in texts]
         rows, columns = np.concatenate(filled), np.repeat(np.arange(size), [len(part) for part in filled])
-        values = numbers.read(pa.concat_arrays(list(map(pc.take, texts, filled))), f"The matrix in {name}")
+        values = source.numbers(pa.concat_arrays(list(map(pc.take, texts, filled))), f"The matrix in {source}")
     if places is not None or ids is None:
         return Links(size, rows, columns if places is None else places[columns], values, ids)
     if 0 < np.count_nonzero(np.nan_to_num(values[rows == columns])) < size:
         raise InputError(
-            f"{name} has ids on one side only, and its diagonal is partly filled, so its rows and columns may be in "
+            f"{source} has ids on one side only, and its diagonal is partly filled, so its rows and columns may be in "
             "different orders. Label both with the ids."
         )
-    note = "The weights matrix has ids on one side only; the other side was taken to have the same order."
-    return Links(size, rows, columns, values, ids, notes=(note,))
+    source.notes.append("The weights matrix has ids on one side only; the other side was taken to have the same order.")
+    return Links(size, rows, columns, values, ids)
