@@ -6,12 +6,15 @@ from typing import Any
 
 import click
 
+WORKERS = click.option("--workers", type=click.IntRange(min=1), metavar="N", help="Run on N local worker processes.")
+SCHEDULER = click.option("--scheduler", metavar="ADDRESS", help="Run on an existing Dask cluster.")
+
 
 def cluster_options(command: Callable[..., None]) -> Callable[..., None]:
     """Add --workers and --scheduler, and run the command with that cluster active and progress on show."""
 
-    @click.option("--workers", type=click.IntRange(min=1), metavar="N", help="Run on N local worker processes.")
-    @click.option("--scheduler", metavar="ADDRESS", help="Run on an existing Dask cluster.")
+    @WORKERS
+    @SCHEDULER
     @functools.wraps(command)
     def on_cluster(*args: Any, workers: int | None, scheduler: str | None, **kwargs: Any) -> None:
         from panelpipe.runtime.cluster import cluster

@@ -2,6 +2,7 @@
 
 import click
 
+from panelpipe.cli.cluster_options import SCHEDULER, WORKERS
 from panelpipe.cli.command import Command
 
 
@@ -9,8 +10,8 @@ from panelpipe.cli.command import Command
 @click.argument("pipeline", metavar="PIPELINE.toml")
 @click.option("-o", "--output", metavar="DIR", help="Publish here instead of in the file's output folder.")
 @click.option("--dry-run", is_flag=True, help="Check the file and show the plan. Nothing is written.")
-@click.option("--workers", type=click.IntRange(min=1), metavar="N", help="Run on N local worker processes.")
-@click.option("--scheduler", metavar="ADDRESS", help="Run on an existing Dask cluster.")
+@WORKERS
+@SCHEDULER
 def command(pipeline: str, output: str | None, dry_run: bool, workers: int | None, scheduler: str | None) -> None:
     """Bring the results of a pipeline file up to date with its inputs."""
     from panelpipe.cli.output import emit

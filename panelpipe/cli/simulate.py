@@ -6,6 +6,7 @@ import click
 
 from panelpipe.cli.cluster_options import cluster_options
 from panelpipe.cli.command import Command
+from panelpipe.cli.input_options import given
 
 _ERRORS = ("normal", "student", "exponential", "gamma", "lognormal", "mixture", "contaminated", "outliers", "bimodal")
 
@@ -56,7 +57,7 @@ def command(store: str, **options: Any) -> None:
     from panelpipe.io.store.reader import Store
     from panelpipe.simulation.simulate import simulate
 
-    simulate(store, **{name: value for name, value in options.items() if value is not None})
+    simulate(store, **given(options))
     made = Store.open(store)
     variables = ", ".join(made.manifest["variables"])
     click.echo(f"Wrote {store}: units {made.n_units:,}, periods {len(made.periods):,}, variables {variables}.")

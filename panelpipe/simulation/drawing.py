@@ -8,7 +8,7 @@ import numpy as np
 
 from panelpipe.panel.arrays import Array
 from panelpipe.simulation import laws
-from panelpipe.simulation.layouts import Layout
+from panelpipe.simulation.layouts import UnitLayout
 from panelpipe.simulation.process import Process
 from panelpipe.simulation.streams import Streams
 
@@ -23,7 +23,7 @@ class Common:
     relative_degrees: Array | None
 
     @classmethod
-    def draw(cls, process: Process, layout: Layout, streams: Streams) -> Self:
+    def draw(cls, process: Process, layout: UnitLayout, streams: Streams) -> Self:
         by_period = by_group = degrees = None
         if process.fixed_effects in ("time", "both"):
             by_period = streams.normal(process.warm_up + process.periods, 1)

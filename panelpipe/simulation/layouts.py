@@ -25,23 +25,23 @@ _NEIGHBOURS = 4
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class UnitLayout:
     links: Mapping[Role, sparse.csr_array]
     """Not yet standardised. A role is present only when it has weights of its own."""
     ids: Array
     groups: Array | None
     """Each unit's group, numbered from zero, when the layout has groups."""
 
-    def ordered(self) -> "Layout":
+    def ordered(self) -> "UnitLayout":
         """With the units in the order that ingest would give them."""
         order = unit_order(self.links.values(), self.ids, self.groups)
         if order is None:
             return self
         links = {role: take(matrix, order) for role, matrix in self.links.items()}
-        return Layout(links, self.ids[order], None if self.groups is None else self.groups[order])
+        return UnitLayout(links, self.ids[order], None if self.groups is None else self.groups[order])
 
 
-def layout_of(process: Process, seed: int, given: Mapping[str, Weights]) -> Layout:
+def layout_of(process: Process, seed: int, given: Mapping[str, Weights]) -> UnitLayout:
     """`given` holds the weights behind every name that is not in LAYOUTS."""
     names = {role: getattr(process, key) for role, key in KEYS.items()}
     names = {role: name for role, name in names.items() if role == "lag" or name not in (None, process.weights)}
@@ -55,15 +55,15 @@ def layout_of(process: Process, seed: int, given: Mapping[str, Weights]) -> Layo
     links, groups = {}, None
     for role, name in names.items():
         if name in LAYOUTS:
-            links[role], found = _build(name, n_units, process.neighbours, seed)
-            groups = found if role == "lag" else groups
+            links[role], own_groups = _build(name, n_units, process.neighbours, seed)
+            groups = own_groups if role == "lag" else groups
         else:
             links[role] = align(given[name], ids, {}, ordered=True).matrix
     if process.fixed_effects == "group" and groups is None:
         from scipy.sparse.csgraph import connected_components
 
         groups = connected_components(links["lag"], connection="weak")[1]
-    return Layout(links, ids, groups)
+    return UnitLayout(links, ids, groups)
 
 
 def read_weights(source: Any) -> Weights:

@@ -41,12 +41,12 @@ class Tally:
         tests: tuple[Test, ...] = ()
         rejected, computed = np.zeros((1, len(levels)), int), np.zeros(1, int)
         failures = Counter[tuple[int, str]]()
-        for _, found in pieces(folder, design):
-            if not (tests := tests or found.tests):
-                raise InputError(f"Every replication of the design {design.name} failed. {next(iter(found.failures))}")
-            rejected = rejected + np.stack([(found.log_p <= np.log(level)).sum(axis=0) for level in levels], axis=-1)
-            computed = computed + np.isfinite(found.statistic).sum(axis=0)
-            for reason, where in found.failures.items():
+        for _, batch in pieces(folder, design):
+            if not (tests := tests or batch.tests):
+                raise InputError(f"Every replication of the design {design.name} failed. {next(iter(batch.failures))}")
+            rejected = rejected + np.stack([(batch.log_p <= np.log(level)).sum(axis=0) for level in levels], axis=-1)
+            computed = computed + np.isfinite(batch.statistic).sum(axis=0)
+            for reason, where in batch.failures.items():
                 counts = np.broadcast_to(where.sum(axis=0), len(tests))
                 failures += Counter({(place, reason): int(count) for place, count in enumerate(counts)})
         return cls(design, tests, tuple(levels), rejected, computed, failures)
@@ -87,8 +87,8 @@ def rates_table(tallies: Sequence[Tally], levels: Sequence[float]) -> pd.DataFra
             }
             for level, rate in zip(levels, rates, strict=True):
                 error = np.sqrt(rate * (1 - rate) / max(computed, 1))
-                found = {"level": level, "rejection_rate": rate, "standard_error": error}
-                rows.append({"design": design.name, "test": test.name, **found, **about, **place})
+                outcome = {"level": level, "rejection_rate": rate, "standard_error": error}
+                rows.append({"design": design.name, "test": test.name, **outcome, **about, **place})
     return pd.DataFrame(rows)
 
 

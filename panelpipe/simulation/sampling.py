@@ -18,7 +18,7 @@ from panelpipe.panel.ids import as_ids
 from panelpipe.panel.panel import Grouping, Matrix, Panel, Role
 from panelpipe.simulation.drawing import Common, draw_inputs, draw_regressors
 from panelpipe.simulation.experiment import Design
-from panelpipe.simulation.layouts import KEYS, Layout, layout_of
+from panelpipe.simulation.layouts import KEYS, UnitLayout, layout_of
 from panelpipe.simulation.spreading import Spreader, spread
 from panelpipe.simulation.statistics import Statistics, batch_size, replicate
 from panelpipe.simulation.streams import Streams, digest
@@ -30,7 +30,7 @@ _LARGEST_FITTED = 200
 class World:
     """All that depends on the weights alone. The matrices keep their traces and spectra from batch to batch."""
 
-    layout: Layout
+    layout: UnitLayout
     matrices: Mapping[Role, Matrix]
     spreader: Spreader
 

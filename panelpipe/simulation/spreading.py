@@ -12,7 +12,8 @@ from panelpipe.panel.arrays import Array
 from panelpipe.panel.panel import Role
 from panelpipe.simulation.process import Process
 
-DENSE_UNITS = 200
+INVERTED_UNITS = 200
+"""Up to this many units a stored inverse takes the place of the power series."""
 TOLERANCE = 1e-12
 EXPLOSION = 1e6
 """Growth of y beyond its inputs that no stable process in use comes near."""
@@ -33,7 +34,7 @@ class Spreader:
         if not coefficient:
             return values
         matrix = self._matrix(role)
-        if matrix.shape[0] <= DENSE_UNITS:
+        if matrix.shape[0] <= INVERTED_UNITS:
             if (role, coefficient) not in self._inverses:
                 system = np.eye(matrix.shape[0]) - coefficient * matrix.toarray()
                 self._inverses[role, coefficient] = np.linalg.inv(system.T)
