@@ -6,6 +6,7 @@ from panelpipe.diagnosis.evidence import Row, without
 from panelpipe.diagnosis.search import LEVEL, Search, models_among, rejects
 from panelpipe.diagnosis.sizes import Size
 from panelpipe.diagnosis.variances import Variances
+from panelpipe.errors import counted
 from panelpipe.inference import remarks
 from panelpipe.inference.hypotheses import (
     CONTEXTUAL,
@@ -17,7 +18,6 @@ from panelpipe.inference.hypotheses import (
     effects_in_words,
 )
 from panelpipe.inference.remarks import STRICT_LEVEL
-from panelpipe.io.weights.links import counted
 from panelpipe.report.display import model_in_words, p_in_words
 
 _SPATIAL = (SPATIAL_LAG, SPATIAL_ERROR, SPACETIME_LAG)

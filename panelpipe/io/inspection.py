@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
-from scipy import sparse
 
 from panelpipe.errors import InputError
 from panelpipe.io.join.from_dataset import is_dataset
@@ -20,9 +19,8 @@ from panelpipe.io.tables.columns import ColumnEvidence, examine
 from panelpipe.io.tables.reader import open_table, reading_of, uncut
 from panelpipe.io.tables.table import folded
 from panelpipe.io.weights.options import builds_weights
-from panelpipe.io.weights.sources import resolve
-from panelpipe.io.weights.summary import islands, summarize
-from panelpipe.panel.arrays import Array
+from panelpipe.io.weights.summary import describe
+from panelpipe.io.weights.weights import resolve
 from panelpipe.panel.ids import examples
 from panelpipe.panel.periods import Periods
 from panelpipe.runtime import files
@@ -69,7 +67,7 @@ def _store(store: Store, weights: Any, options: InputOptions) -> Report:
     if given_weights(weights, options):
         return report | _joined(replace(open_source(store, (), options), store=None), weights, options)[0]
     for role in manifest["weights"]:
-        facts = _matrix(store.raw_matrix(role), store.unit_ids())
+        facts = describe(store.raw_matrix(role), store.unit_ids())
         report[_title(role)] = [*facts, ("standardised", manifest["standardize"])]
     return report | {"Notes": _listed(store.notes())}
 
@@ -115,7 +113,7 @@ def _joined(source: Source, weights: Any, options: InputOptions) -> tuple[Report
         return alone | {PROBLEMS: _listed([str(error)])}, []
     notes = [note for own in joined.weights_notes.values() for note in own]
     unmatched = ("unmatched ids", f"{len(source.ids) - len(joined.units):,} in the data")
-    report = {_title(role): [*_matrix(matrix, joined.ids), unmatched] for role, matrix in joined.matrices.items()}
+    report = {_title(role): [*describe(matrix, joined.ids), unmatched] for role, matrix in joined.matrices.items()}
     return report | {"Notes": _listed(notes)}, notes
 
 
@@ -160,7 +158,7 @@ def _weights_file(path: Any, options: InputOptions) -> Report:
     weights = resolve(path, options, options)
     ids = np.arange(1, weights.matrix.shape[0] + 1) if weights.ids is None else weights.ids
     named = ("ids", "none" if weights.ids is None else examples(ids))
-    return {"Weights": [named, *_matrix(weights.matrix, ids)], "Notes": _listed(list(weights._notes))}
+    return {"Weights": [named, *describe(weights.matrix, ids)], "Notes": _listed(list(weights.notes))}
 
 
 def _shape(n_units: int, periods: Periods) -> Facts:
@@ -172,22 +170,6 @@ def _shape(n_units: int, periods: Periods) -> Facts:
 def _column(levels: Any, n_missing: int) -> str:
     kind = "numbers" if levels is None else f"text, {len(levels):,} categories"
     return kind + (f", {n_missing:,} missing" if n_missing else "")
-
-
-def _matrix(matrix: sparse.csr_array, ids: Array) -> Facts:
-    summary = summarize(matrix)
-    symmetry = f"no, {summary.one_way_links:,} one-way links" if summary.one_way_links else "links are, values are not"
-    return [
-        ("units", f"{summary.n_units:,}"),
-        ("links", f"{summary.n_links:,}"),
-        (
-            "neighbours",
-            f"{summary.fewest_neighbours:,} to {summary.most_neighbours:,}, mean {summary.mean_neighbours:.2f}",
-        ),
-        ("islands", f"{summary.n_islands:,}" + (f" ({examples(ids[islands(matrix)])})" if summary.n_islands else "")),
-        ("components", f"{summary.n_components:,}, the largest of {summary.largest_component:,} units"),
-        ("symmetric", "yes" if summary.symmetric else symmetry),
-    ]
 
 
 def _title(role: str) -> str:

@@ -7,11 +7,10 @@ from functools import partial
 
 import numpy as np
 
-from panelpipe.errors import InputError
+from panelpipe.errors import InputError, counted
 from panelpipe.io.join.joined import Joined
 from panelpipe.io.join.source import Source
 from panelpipe.io.store.writer import is_missing
-from panelpipe.io.weights.links import counted
 from panelpipe.panel.arrays import Array
 from panelpipe.panel.ids import ascending, examples
 

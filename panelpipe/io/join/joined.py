@@ -16,11 +16,12 @@ from panelpipe.io.join.source import Source
 from panelpipe.io.options import InputOptions
 from panelpipe.io.store.manifest import Manifest
 from panelpipe.io.store.writer import StoredWeights, StoreWriter
-from panelpipe.io.weights.align import Aligned, align, resolve, standardize, take, within_groups
+from panelpipe.io.weights.align import Aligned, align, within_groups
 from panelpipe.io.weights.options import BUILDERS, builds_weights, column_names
-from panelpipe.io.weights.order import unit_order
+from panelpipe.io.weights.order import take, unit_order
+from panelpipe.io.weights.scale import standardize
 from panelpipe.io.weights.summary import island_notes
-from panelpipe.io.weights.weights import Weights
+from panelpipe.io.weights.weights import Weights, resolve
 from panelpipe.panel.arrays import Array
 from panelpipe.panel.panel import Role
 from panelpipe.runtime import files
