@@ -1,6 +1,7 @@
 """Imports run one way, those inside functions included."""
 
 import ast
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -41,6 +42,15 @@ def imports(part):
 def test_imports_go_downward(part):
     used = {name.split(".")[1] for name in imports(part) if name.startswith("panelpipe.")} - {part}
     assert {name for name in used if HEIGHT[name] >= HEIGHT[part]} == set()
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    modules = {".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts) for path in PACKAGE.rglob("*.py")}
+    uses = {}
+    for module in modules:
+        names = set(imports(module.removeprefix("panelpipe.").replace(".", "/")))
+        uses[module] = modules & (names | {name.rpartition(".")[0] for name in names})
+    assert len(list(TopologicalSorter(uses).static_order())) == len(modules)
 
 
 def test_inference_knows_no_dask_and_no_files():

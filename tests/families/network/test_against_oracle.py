@@ -69,7 +69,7 @@ def test_restricted_and_full_estimates(method):
     for fit in fits:
         held = {} if CONTEXTUAL in fit.estimated else {CONTEXTUAL: 0}
         expected = oracle.fit(*sample.dense, estimated=fit.estimated, method=method, held=held)
-        for ours, theirs in ((fit.values, expected.values), (fit.standard_errors, expected.standard_errors)):
+        for ours, theirs in ((fit.values, expected.estimates), (fit.standard_errors, expected.standard_errors)):
             named = theirs | {"x0": theirs["slopes"][0], "x1": theirs["slopes"][1]}
             named["contextual(x0)"] = theirs[CONTEXTUAL][0]
             compared = fit.names if method == "lm" else fit.names[:-1]

@@ -43,13 +43,13 @@ class BySolves:
         residuals, bases = graph.task(joined, units.residual), graph.task(joined, units.basis) if standardised else None
         columns = blocks(sample.n_units, max(BLOCK_VALUES // sample.n_units // 4, 1) * 4)
         shares = [columns[some] for some in blocks(len(columns), max(-(-len(columns) // MOST_TASKS), TASK_BLOCKS))]
-        shares = []
+        by_replication = []
         for number, effects in enumerate(self.effects):
             setting, residual = Setting.of(sample, effects), graph.part(residuals, number)
             sums = graph.total([graph.task(_triangles, operators, setting, ranks, residual, some) for some in shares])
             basis = graph.part(bases, number) if standardised else None
-            shares.append(graph.task(_pair_shares, operators, setting, residual, basis, sums))
-        whole = graph.task(PairShares.stacked, shares)
+            by_replication.append(graph.task(_pair_shares, operators, setting, residual, basis, sums))
+        whole = graph.task(PairShares.stacked, by_replication)
         return [graph.task(PairShares.cut, whole, some) for some in sample.engine.unit_blocks]
 
 
