@@ -6,7 +6,14 @@ from typing import TYPE_CHECKING, Any
 from panelpipe.errors import InputError
 
 if TYPE_CHECKING:
-    from panelpipe.api import cross_section_tests, dynamic_tests, network_tests, short_tests, static_tests
+    from panelpipe.api import (
+        cross_section_tests,
+        dynamic_tests,
+        general_tests,
+        network_tests,
+        short_tests,
+        static_tests,
+    )
     from panelpipe.io.ingest import ingest
     from panelpipe.io.weights.weights import Weights
     from panelpipe.report.results import Results
@@ -19,6 +26,7 @@ __all__ = [
     "cross_section_tests",
     "diagnose",
     "dynamic_tests",
+    "general_tests",
     "ingest",
     "montecarlo",
     "network_tests",

@@ -1,4 +1,4 @@
-"""The five families of tests as functions."""
+"""The families of tests as functions."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, Unpack
@@ -31,6 +31,25 @@ class TestOptions(InputOptions, total=False):
     adjusted_for: Names
     bootstrap: int
     seed: int
+
+
+def general_tests(
+    formula: str,
+    data: Any,
+    weights: Any = None,
+    *,
+    fixed_effects: Literal["none", "unit", "time", "both"] = "both",
+    factors: int | Literal["auto"] = 0,
+    contextual: Names = None,
+    **options: Unpack[TestOptions],
+) -> Results:
+    """Test any effects with any others estimated, allowing for gaps, common factors and a variance for each cell.
+
+    `factors` is the number of common factors. `contextual` names the terms whose spatial lags the effect of that name
+    covers; by default all of them. With one period, an intercept stands for the fixed effects.
+    """
+    settings = {"fixed_effects": fixed_effects, "factors": factors, "contextual": split_names(contextual)}
+    return run_tests("general", formula, data, weights, settings, options)
 
 
 def dynamic_tests(
@@ -132,7 +151,7 @@ def run_tests(
             raise InputError(f"The {family} tests have no option {key!r}.{suggest(key, known)}")
     inputs = check_options({key: value for key, value in options.items() if key in InputOptions.__annotations__})
     parsed, selection = parse_formula(formula), selection_of(options)
-    panel = load_panel(data, weights, columns_needed(parsed, settings), inputs)
+    panel = load_panel(data, weights, columns_needed(parsed, settings), inputs, FAMILIES[family].keeps_gaps)
     return results_on(
         panel, family, parsed, selection, settings, options.get("bootstrap"), options.get("seed"), exhibits
     )
@@ -159,8 +178,9 @@ def results_on(
     exhibits: bool = False,
 ) -> Results:
     """Test a panel that is already loaded. `exhibits` adds what an HTML report plots."""
-    model = Specification.of(formula, panel).absorbing(FAMILIES[family].absorbed(settings))
+    model = Specification.of(formula, panel)
     evaluation = FAMILIES[family].evaluate(model, selection, **settings).remarking(*lagged_level_remarks(model))
+    model = model.absorbing(FAMILIES[family].absorbed(evaluation.settings))
     heading = {"family": family, "formula": formula.text, "n_units": panel.n_units, "n_periods": panel.n_periods}
     record = record_of(evaluation, heading, [*panel.notes, *_unused(panel, FAMILIES[family], selection, evaluation)])
     record["provenance"] = {"panelpipe": __version__, **panel.provenance}
@@ -176,9 +196,9 @@ def results_on(
 def _unused(panel: Panel, family: Family, selection: Selection, evaluation: Evaluation) -> list[str]:
     """Notes on what the user supplied and the family had no use for."""
     notes = []
-    if not family.has_spatial_error and "error" in panel.weights:
+    if "error" not in family.roles and "error" in panel.weights:
         notes.append(f"The error weights are not used: the {family.name} tests do not allow for a spatial error.")
-    if not family.has_time_lag and "spacetime" in panel.weights:
+    if "spacetime" not in family.roles and "spacetime" in panel.weights:
         notes.append("The space-time weights are not used: this model has no space-time lag.")
     if not family.absorbed({}).groups and panel.groups:
         notes.append("The groups are not used: only the network tests have group effects.")

@@ -24,9 +24,10 @@ def _held(context: click.Context, parameter: click.Parameter, pairs: tuple[str, 
 FORMULA = click.option(
     "-f", "--formula", required=True, help='The model, such as "log(y) ~ x1 + I(x2**2) + C(region)".'
 )
-CONTEXTUAL = click.option("--contextual", metavar="A,B", help="Terms whose means over peers enter the model.")
+CONTEXTUAL = click.option("--contextual", metavar="A,B", help="The terms that contextual effects cover.")
 _FREE_OPTIONS = {
     "contextual": CONTEXTUAL,
+    "factors": click.option("--factors", metavar="K|auto", default="0", help="Common factors.  [default: 0]"),
     "held": click.option(
         "--held", metavar="EFFECT=VALUE", multiple=True, callback=_held, help="Hold an effect off zero."
     ),

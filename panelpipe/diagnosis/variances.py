@@ -38,12 +38,12 @@ class Variances:
         engine, matrix = route.model.engine, route.model.matrix(SPATIAL_LAG)
         halves = symmetrised(matrix)
         series = [Reach(links, residuals.series) for links in (reciprocal(halves, halves), reciprocal(matrix, matrix))]
-        blocks = residuals.projection.by_unit(series, partial(_block_sums, residuals.mean_square))
+        blocks = residuals.by_unit(series, partial(_block_sums, residuals.mean_square))
         (paired, paired_noise, returned), (squares, fourths) = engine.total(blocks, label="Comparing variances")
 
         n_units, n_periods = engine.panel.n_units, len(squares)
         sums = route.model.sums(SPATIAL_LAG)
-        spread, copies = sums.symmetric_product(demeaned=False), residuals.projection.copies
+        spread, copies = sums.symmetric_product(demeaned=False), n_periods - route.absorbed.units
         by_period = squares / n_units
         noise = np.sqrt(np.maximum(fourths / n_units - by_period**2, 0.0) / n_units)
         changes = np.maximum(np.abs(by_period - 1) - STANDARD_ERRORS * noise, 0.0)

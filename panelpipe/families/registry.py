@@ -24,16 +24,20 @@ class Family:
     """Its own keywords. Where one has fixed choices they are listed, the default first."""
     absorbs: str = "none"
     """Its fixed effects, unless `fixed_effects` is among its options."""
-    has_time_lag: bool = False
-    """Then the first period is the initial value, and there may be a space-time lag."""
-    has_spatial_error: bool = True
+    first_period: int = 0
+    """Earlier periods are initial values in all its tests."""
+    roles: tuple[str, ...] = ("lag", "error")
+    """The weights that it has a use for."""
+    keeps_gaps: bool = False
+    resamples: bool = True
+    """Whether the bootstrap can impose its nulls."""
     estimates: bool = True
     """Whether any of its tests estimates an effect."""
     sandwich_limits: str = "common shocks"
 
     def absorbed(self, settings: Mapping[str, Any]) -> Absorbed:
         default = self.options.get("fixed_effects", (self.absorbs,))[0]
-        return Absorbed.named(settings.get("fixed_effects") or default or "none", int(self.has_time_lag))
+        return Absorbed.named(settings.get("fixed_effects") or default or "none", self.first_period)
 
     def evaluate(self, model: "Specification", selection: Selection, **settings: Any) -> "Evaluation":
         """Runs `evaluate(model, selection, **settings)` of the module that has the family's name."""
@@ -45,14 +49,24 @@ class Family:
         return evaluation
 
 
+GENERAL = Family(
+    "general",
+    "General spatial panel",
+    "Any of the effects with any others estimated; with gaps, factors and unequal variances.",
+    {"fixed_effects": ("both", "none", "unit", "time"), "factors": (), "contextual": ()},
+    roles=("lag", "error", "spacetime"),
+    keeps_gaps=True,
+    resamples=False,
+    sandwich_limits="",
+)
 DYNAMIC = Family(
     "dynamic",
     "Dynamic spatial panel",
     "Time, space-time and spatial lags, with unit and period effects.",
     {"approach": (None, "transformation", "direct")},
     absorbs="both",
-    has_time_lag=True,
-    has_spatial_error=False,
+    first_period=1,
+    roles=("lag", "spacetime"),
     estimates=False,
     sandwich_limits="variances that differ by period, serially correlated errors, a spatial error or common factors",
 )
@@ -61,7 +75,8 @@ SHORT = Family(
     "Short dynamic panel",
     "The same lags and a spatial error, with many units and few periods.",
     {"fixed_effects": ("both", "unit"), "restrictions": (), "traces": TRACES},
-    has_time_lag=True,
+    first_period=1,
+    roles=("lag", "error", "spacetime"),
     sandwich_limits="variances that differ by period, serially correlated errors or common factors",
 )
 STATIC = Family(
@@ -84,5 +99,5 @@ NETWORK = Family(
     {"contextual": (), "held": (), "traces": TRACES},
     absorbs="group",
 )
-FAMILIES = {family.name: family for family in (DYNAMIC, SHORT, STATIC, CROSS_SECTION, NETWORK)}
+FAMILIES = {family.name: family for family in (GENERAL, DYNAMIC, SHORT, STATIC, CROSS_SECTION, NETWORK)}
 NAMES = tuple(FAMILIES)

@@ -10,7 +10,7 @@ from panelpipe.inference.hypotheses import CONTEXTUAL, RANDOM_EFFECTS, WORDS, Hy
 
 Names: TypeAlias = str | Iterable[str] | None
 """One name, several joined by commas, or a list of them."""
-_SEEN_BY = {RANDOM_EFFECTS: "pooled static", CONTEXTUAL: "network"}
+_SEEN_BY = {RANDOM_EFFECTS: "pooled static", CONTEXTUAL: "general or network"}
 
 
 def split_names(names: Names) -> tuple[str, ...]:
@@ -70,7 +70,7 @@ class Selection:
             if check_choice("effect", effect, list(WORDS)) not in effects:
                 raise InputError(
                     f"This model has no {effect}; its effects are {', '.join(effects)}. "
-                    f"Use the {_SEEN_BY.get(effect, 'short')} tests for that."
+                    f"Use the {_SEEN_BY.get(effect, 'general')} tests for that."
                 )
         hypotheses = [h for h in self.hypotheses or standard if self.conditional or not h.estimated]
         offered = [(h, method) for method, covers in methods.items() for h in hypotheses if covers(h)]

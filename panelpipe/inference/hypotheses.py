@@ -10,6 +10,8 @@ TIME_LAG = "time_lag"
 SPACETIME_LAG = "spacetime_lag"
 RANDOM_EFFECTS = "random_effects"
 CONTEXTUAL = "contextual"
+LAGGED_REGRESSORS = "lagged_regressors"
+SERIAL_ERROR = "serial_error"
 
 WORDS = {
     SPATIAL_LAG: "spatial lag",
@@ -18,6 +20,8 @@ WORDS = {
     SPACETIME_LAG: "space-time lag",
     RANDOM_EFFECTS: "random effects",
     CONTEXTUAL: "contextual effects",
+    LAGGED_REGRESSORS: "lagged regressors",
+    SERIAL_ERROR: "serial error",
 }
 
 

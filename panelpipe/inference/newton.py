@@ -17,7 +17,6 @@ ARRIVED = 1e-15
 """The predicted gain at which the last step is taken."""
 NEARLY_ARRIVED = 1e-5
 """A step this short is taken even when rounding hides its gain."""
-LEAST_CAUTION = 1e-8
 FLAT = 1e-9
 DIFFERENCE = 1e-6
 
@@ -46,6 +45,7 @@ def newton(
     longest: float,
     farthest: float = np.inf,
     bounds: tuple[Array, Array] | None = None,
+    least_caution: float = 1e-8,
 ) -> Solution:
     """`propose` takes the points and a mask of the problems whose answers will be read."""
     point, converged = start.copy(), np.zeros(start.shape[:-1], dtype=bool)
@@ -57,7 +57,7 @@ def newton(
         trial = trial if bounds is None else np.clip(trial, *bounds)
         arrived = going & (current.gain < ARRIVED)
         point, converged = _where(arrived, trial, point), converged | arrived & current.regular
-        going = going & ~arrived & (np.linalg.norm(trial - start, axis=-1) < farthest) & (caution > LEAST_CAUTION)
+        going = going & ~arrived & (np.linalg.norm(trial - start, axis=-1) < farthest) & (caution > least_caution)
         if not going.any():
             break
         tried = propose(_where(going, trial, point), going)
@@ -97,6 +97,31 @@ def maximise(objective: Callable[[Array], tuple[Array, Array]], starts: Array, l
     best = np.argmax(np.nan_to_num(peaks.height, nan=-np.inf) + 1e-11 * peaks.converged, axis=0)[None]
     converged, height = (np.take_along_axis(part, best, axis=0)[0] for part in (peaks.converged, peaks.height))
     return Solution(np.take_along_axis(peaks.point, best[..., None], axis=0)[0], converged, height)
+
+
+def stable_root(equations: Callable[[Array], Array], start: Array, longest: float, farthest: float) -> Solution:
+    """A root at which each equation falls as its own parameter rises. Without one, about where they are smallest.
+
+    The equations map (..., parameter) points, with any further leading axes, to as many values.
+    """
+    identity = np.eye(start.shape[-1])
+
+    def propose(point: Array, wanted: Array) -> Proposal:
+        values, slopes = with_slopes(equations, point)
+        falling = np.nan_to_num(-slopes, posinf=0.0, neginf=0.0)
+        lowest = np.linalg.eigvals(falling).real.min(axis=-1)
+        shift = np.where(lowest > FLAT, 0.0, 3 * FLAT - 2 * lowest)[..., None, None]
+        step = np.linalg.solve(falling + shift * identity, values[..., None])[..., 0]
+        return Proposal(-np.linalg.norm(values, axis=-1), step, (step**2).sum(axis=-1), lowest > FLAT)
+
+    return newton(propose, start, longest, farthest, least_caution=2**-8)
+
+
+def with_slopes(function: Callable[[Array], Array], point: Array, step: float = 1e-3) -> tuple[Array, Array]:
+    """Values and (..., value, parameter) slopes. Those are exact for a function that is quadratic in each parameter."""
+    moves = step * np.eye(point.shape[-1])
+    values = function(np.stack([point, *(point + move for move in (*moves, *-moves))]))
+    return values[0], np.moveaxis(values[1 : 1 + len(moves)] - values[1 + len(moves) :], 0, -1) / (2 * step)
 
 
 def _where(mask: Array, new: Array, old: Array) -> Array:

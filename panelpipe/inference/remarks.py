@@ -21,7 +21,7 @@ STANDARD_ERRORS = 2.5
 """A drift counts only when it is this far beyond its own sampling noise."""
 NOT_SMALL = (
     "An adjusted test holds only while the effects that it allows for are small. If this null is true, they cannot be "
-    "small for a sample of this size, and the test may reject far too often. Use a test that estimates them."
+    "small for a sample of this size, and the test may reject far too often. The general tests estimate them instead."
 )
 CONFLICT = (
     "The likelihood ratio for this hypothesis is {ratio:.1f}, which rejects it; believe that. This test reads only the "
@@ -106,7 +106,7 @@ def unequal_periods(statistic: Array, drifted: ScoreTest) -> list[Remark]:
         return []
     text = (
         "The error variance differs between periods, which can pass for a time lag. With these variances the test "
-        f"rejects a true null about {size:.0%} of the time at the 5% level."
+        f"rejects a true null about {size:.0%} of the time at the 5% level. The general tests allow for it."
     )
     return [Remark(text)]
 

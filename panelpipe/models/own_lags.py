@@ -11,7 +11,7 @@ from panelpipe.inference.least_squares import regress
 from panelpipe.inference.remarks import Remark
 from panelpipe.models.specification import Regressors, Specification
 from panelpipe.panel import expressions
-from panelpipe.panel.arrays import Array, Grid
+from panelpipe.panel.arrays import Array, Grid, as_numbers
 from panelpipe.panel.design import DesignMatrix
 
 LEFT = 0.02
@@ -52,7 +52,7 @@ def lagged_level_remarks(model: Specification) -> list[Remark]:
     That is an identity in every cell, so a corner of the panel shows it, at a cost that does not grow with the panel.
     """
     panel, design = model.panel, model.design
-    if panel.n_periods < 2 or not design.regressors:
+    if panel.n_periods < 2 or not design.regressors or model.replicated:
         return []
     periods = slice(max(panel.n_periods - SAMPLED_PERIODS, int(panel.n_periods > 3)), panel.n_periods)
     units = slice(0, min(panel.n_units, SAMPLED_UNITS))
@@ -65,7 +65,7 @@ def lagged_level_remarks(model: Specification) -> list[Remark]:
             f"The regressor {column.name} is the outcome's lagged level: its next change reproduces {outcome}. That "
             "is a time lag, not an exogenous regressor, so with unit effects its slope and this test are biased. "
             f"Write the model in levels: make I({column.name} + {scale:.3g} * {outcome}) the outcome, take "
-            f"{column.name} out of the regressors, and use the short tests with --estimated time_lag."
+            f"{column.name} out of the regressors, and estimate a time lag."
         )
         for column, scale in zip(design.regressors, scales, strict=True)
         if scale
@@ -74,22 +74,22 @@ def lagged_level_remarks(model: Specification) -> list[Remark]:
 
 def _growth_scales(design: DesignMatrix, corner: Mapping[str, Grid]) -> list[float]:
     """For each regressor, its next change as a multiple of the outcome; zero where it is none."""
-    variables = {name: np.asarray(grid.read(), dtype=np.float64) for name, grid in corner.items()}
+    variables = {name: as_numbers(grid.read(), has_gaps=True) for name, grid in corner.items()}
     outcome, *regressors = (
         expressions.evaluate(column.expression, variables.__getitem__)
         for column in (design.response, *design.regressors)
     )
-    within = len(outcome) > 2
-    if outcome.ndim > 2 or (len(outcome) - 1 - within) * (outcome.shape[1] - 1) < FEWEST_CELLS:
-        return [0.0] * len(regressors)
-
-    def demeaned(values: Array) -> Array:
-        values = values - values.mean(axis=1, keepdims=True)
-        return np.ravel(values - within * values.mean(axis=0))
-
-    growth, scales = demeaned(outcome[:-1]), []
+    within, scales = len(outcome) > 2, []
     for values in regressors:
-        change, level = demeaned(np.diff(values, axis=0)), demeaned(values[:-1])
+        parts = np.stack([outcome[:-1], np.diff(values, axis=0), values[:-1]])
+        present = np.isfinite(parts).all(axis=0)
+        if present.sum() - len(present) - within * present.any(axis=0).sum() < FEWEST_CELLS:
+            scales.append(0.0)
+            continue
+        parts = np.where(present, parts, 0.0)
+        for axis in (1, 0)[: 1 + within]:  # with gaps this is not exact, but it treats both sides of an identity alike
+            parts -= present * parts.sum(axis=axis + 1, keepdims=True) / np.maximum(present.sum(axis, keepdims=True), 1)
+        growth, change, level = parts.reshape(3, -1)
         with np.errstate(all="ignore"):
             by_change, by_level = (1 - (growth @ x) ** 2 / (x @ x) / (growth @ growth) for x in (change, level))
         # A regressor that grows in step with itself would explain the outcome as well as its change does.

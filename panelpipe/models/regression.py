@@ -10,6 +10,7 @@ from panelpipe.engine.passes.series import Series
 from panelpipe.errors import InputError
 from panelpipe.inference.least_squares import independent, regress
 from panelpipe.inference.outcomes import Estimate
+from panelpipe.models.absorbed import Absorbed
 from panelpipe.models.own_lags import refuse_own_lags
 from panelpipe.models.projection import Projected, Projection
 from panelpipe.models.specification import Regressors, Specification
@@ -37,7 +38,9 @@ class LeastSquares:
         cls, model: Specification, projection: Projection, projected: Projected, given: Regressors, lags: Sequence[str]
     ) -> Self:
         columns = [*given.values(), model.outcome]
-        names, notes = screen(list(given), projected.rows(columns), projected.uncentred_norms(columns), projection)
+        names, notes = screen(
+            list(given), projected.rows(columns), projected.uncentred_norms(columns), projection.size, model.absorbed
+        )
         regressors = {name: given[name] for name in names}
         refuse_own_lags(model, regressors, lags, projected.rows)
         return cls(model, projection, projected, regressors, notes)
@@ -72,13 +75,15 @@ class LeastSquares:
         return Estimate((), "least squares", (*self.regressors, "variance"), values, variance * inverse @ inverse.mT)
 
 
-def screen(names: Sequence[str], rows: Array, norms: Array, projection: Projection) -> tuple[list[str], list[str]]:
+def screen(
+    names: Sequence[str], rows: Array, norms: Array, n_free: int, absorbed: Absorbed
+) -> tuple[list[str], list[str]]:
     """The regressors that can be estimated, and a note that names the rest.
 
     `rows` is a factor of [regressors, outcome] after the projection, and `norms` are their lengths before it.
+    `n_free` observations are left.
     """
-    kept, n_free = independent(rows, norms), projection.size
-    effects = projection.absorbed.in_words and f"the {projection.absorbed.in_words}"
+    kept, effects = independent(rows, norms), absorbed.in_words and f"the {absorbed.in_words}"
     if n_free <= len(kept):
         raise InputError(
             f"Too few observations: {max(n_free, 0)} are left{f' after {effects}' if effects else ''} for "

@@ -11,6 +11,7 @@ from panelpipe.engine.traces.sums import PairSums, pair_sums
 from panelpipe.errors import InputError
 from panelpipe.inference.hypotheses import SPACETIME_LAG, SPATIAL_ERROR, SPATIAL_LAG, TIME_LAG
 from panelpipe.models.absorbed import Absorbed
+from panelpipe.panel.arrays import MemoryGrid
 from panelpipe.panel.design import INTERCEPT, Column, DesignMatrix, bind
 from panelpipe.panel.formula import Formula, parse_terms
 from panelpipe.panel.panel import Matrix, Panel, Role
@@ -52,6 +53,12 @@ class Specification:
         intercept = [INTERCEPT] * (self.design.intercept and not self.absorbed.in_words)
         return by_name([*intercept, *self.design.regressors])
 
+    @property
+    def replicated(self) -> bool:
+        """Whether the panel holds many simulated samples."""
+        grids = (variable.values for variable in self.panel.variables.values())
+        return any(isinstance(grid, MemoryGrid) and grid.values.ndim > 2 for grid in grids)
+
     def absorbing(self, absorbed: Absorbed) -> Self:
         return replace(self, absorbed=absorbed)
 
@@ -71,6 +78,13 @@ class Specification:
 
     def sums(self, effect: str) -> PairSums:
         return pair_sums(self.engine, self.matrix(effect), self.matrix(effect))
+
+    def scale(self, effect: str) -> float:
+        """What turns an effect's coefficient into that of row-standardised weights."""
+        if effect not in ROLES:
+            return 1.0
+        sums = self.sums(effect)  # the mean row sum, unless negative weights cancel in it
+        return float(max(abs(sums.first_total) / sums.n_units, (sums.cross_product / sums.n_units) ** 0.5))
 
     def columns_of(self, terms: Sequence[str]) -> tuple[Column, ...]:
         """The design columns of further terms, whose variables the panel has."""

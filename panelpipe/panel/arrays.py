@@ -7,10 +7,18 @@ address, so a task carries only its own part and a worker reads the rest for its
 from dataclasses import dataclass
 from typing import Any, Protocol, Self, TypeAlias
 
+import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
 Array: TypeAlias = NDArray[Any]
+
+
+def as_numbers(values: Array, has_gaps: bool) -> Array:
+    """Values or codes as floats, with NaN for every absent cell."""
+    if not has_gaps:
+        return np.asarray(values, dtype=np.float64)
+    return np.where(np.isfinite(values) if values.dtype.kind == "f" else values >= 0, values, np.nan)
 
 
 class Grid(Protocol):

@@ -92,6 +92,10 @@ class Panel:
         """Labels in order of time."""
         return self.calendar.labels
 
+    @property
+    def has_gaps(self) -> bool:
+        return any(variable.has_gaps for variable in self.variables.values())
+
     @cached_property
     def time_gap(self) -> str | None:
         """Says where the periods skip or are unevenly spaced, if they do. That stops a dynamic test."""

@@ -23,6 +23,7 @@ METHODS = {
     "moran": "Moran's I of the residuals, as a standard normal deviate",
     "honda": "Honda's one-sided test, a standard normal deviate",
     "cd": "Pesaran's test of any correlation between units, a standard normal deviate",
+    "hausman": "fixed against random effects in the static regression, clustered by unit; a rejection favours fixed",
     "f": "the F test of least squares",
 }
 WIDEST = 120
@@ -83,10 +84,13 @@ def layout(record: Mapping[str, Any]) -> Page:
     tests = [_tests(*key, rows, mark, record["family"]) for key, rows in by_method.items()]
     fitted = [fit for fit in record["fits"] if fit["estimated"]]
     fits = [_fits(method, fitted, mark) for method in dict.fromkeys(fit["method"] for fit in fitted)]
-    family = FAMILIES.get(record["family"])
-    title = f"{family.title if family else 'Diagnosis'}: {record['formula']}"
+    title = f"{kind_of(record)}: {record['formula']}"
     summary = ["; ".join([size, *settings])]
     return Page(title, summary, tests, fits, list(footnotes), list(record["notes"]), verdict, findings)
+
+
+def kind_of(record: Mapping[str, Any]) -> str:
+    return FAMILIES[record["family"]].title if record["family"] in FAMILIES else "Diagnosis"
 
 
 def _common_opening(notes: list[str]) -> str:
@@ -239,7 +243,9 @@ def _tests(family: str | None, method: str, tests: list[Mapping[str, Any]], mark
         "Note": [mark(test["note"]) for test in tests],
     }
     title = f"{method}: {METHODS[method]}" if method in METHODS else method
-    if method == "sandwich":
+    if method == "sandwich" and not FAMILIES[family or run].sandwich_limits:
+        title += " and by period; not effects that a row leaves out, nor regressors that respond to the outcome"
+    elif method == "sandwich":
         limits = FAMILIES[family or run].sandwich_limits
         title += f"; not {limits}, nor neighbours' regressors that the formula lacks"
         if any(set(test["estimated"]) - {TIME_LAG} for test in tests):

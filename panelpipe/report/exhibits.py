@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from panelpipe.engine.passes.moments import moments
+from panelpipe.engine.passes.columns import ColumnPasses
 from panelpipe.engine.passes.series import Lag
 from panelpipe.inference.hypotheses import SPATIAL_LAG
 from panelpipe.models.innovations import Innovations, innovations
@@ -53,18 +53,10 @@ def exhibits_of(
 
 def _variables(model: Specification) -> list[dict[str, Any]]:
     columns = list(dict.fromkeys([model.outcome, *model.design.regressors]))
-    summary = moments(model.engine, columns)
-    between = (summary.between_units**2).sum(axis=0)
-    total = between + (summary.interaction**2).sum(axis=0) + (summary.between_periods**2).sum(axis=0)
-    deviations = np.sqrt(total / max(summary.n_units * summary.n_periods - 1, 1))
+    facts = zip(columns, *(part.tolist() for part in ColumnPasses(model.engine).spread(columns)), strict=True)
     return [
-        {
-            "name": column.name,
-            "mean": float(summary.mean[place]),
-            "deviation": float(deviations[place]),
-            "share_between_units": float(between[place] / total[place]) if total[place] else None,
-        }
-        for place, column in enumerate(columns)
+        {"name": column.name, "mean": mean, "deviation": deviation, "share_between_units": share if deviation else None}
+        for column, mean, deviation, share in facts
     ]
 
 
@@ -93,7 +85,7 @@ def _link_counts(rows: SparseRows, transposed_rows: SparseRows) -> tuple[int, ..
 
 def _with_lag(model: Specification, residuals: Innovations, kernel: Any) -> list[Any]:
     series = [residuals.series, Lag(model.matrix(SPATIAL_LAG), residuals.series)]
-    return residuals.projection.by_unit(series, kernel)
+    return residuals.by_unit(series, kernel)
 
 
 def _products(model: Specification, residuals: Innovations) -> Array:
@@ -109,7 +101,7 @@ def _period_products(series: list[Array]) -> Array:
 def _scatter(model: Specification, residuals: Innovations, products: Array) -> dict[str, Any]:
     """Residuals and their lags, both in units of the residuals' root mean square."""
     engine, unit = model.engine, np.sqrt(residuals.mean_square)
-    n_cells = model.panel.n_units * (model.panel.n_periods - model.absorbed.first_period)
+    n_cells = residuals.n_cells
     about = {"observations": n_cells, "slope": float(products[1] / products[0])}
     if n_cells <= MOST_POINTS:
         blocks = engine.compute(*_with_lag(model, residuals, _points), label="Moran scatter")
@@ -120,13 +112,14 @@ def _scatter(model: Specification, residuals: Innovations, products: Array) -> d
 
 
 def _points(series: list[Array]) -> Array:
-    return np.stack([values.ravel() for values in series], axis=-1)
+    """Cells that are not in use hold exactly zero."""
+    return np.stack([values[series[0] != 0] for values in series], axis=-1)
 
 
 def _bin_counts(limits: Array, series: list[Array]) -> Array:
     """(residual's bin, lag's bin)"""
     across, up = (
-        np.floor((values.ravel() / limit + 1) * (BINS / 2)).astype(np.int64)
+        np.floor((values[series[0] != 0] / limit + 1) * (BINS / 2)).astype(np.int64)
         for values, limit in zip(series, limits, strict=True)
     )
     inside = (np.minimum(across, up) >= 0) & (np.maximum(across, up) < BINS)

@@ -6,7 +6,7 @@ from typing import Any
 
 import jinja2
 
-from panelpipe.report.display import FAMILIES, Section, layout, section_of
+from panelpipe.report.display import Section, kind_of, layout, section_of
 
 _ROLES = {"lag": "Weights", "error": "Error weights", "spacetime": "Space-time weights"}
 
@@ -26,7 +26,7 @@ def as_page(record: Mapping[str, Any]) -> str:
         }
     return _template().render(
         page=layout(record),
-        kind=FAMILIES[record["family"]],
+        kind=kind_of(record),
         formula=record["formula"],
         exhibits=exhibits,
         provenance=list(_facts("", record.get("provenance", {}))),

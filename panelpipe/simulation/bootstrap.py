@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from panelpipe.errors import InputError
+from panelpipe.families.registry import FAMILIES
 from panelpipe.families.selection import Selection
 from panelpipe.inference.hypotheses import CONTEXTUAL, RANDOM_EFFECTS, TIME_LAG, Hypothesis
 from panelpipe.inference.outcomes import Evaluation, Outcome
@@ -39,7 +40,7 @@ def add_bootstrap(
             raise InputError(f"{name} is a whole number from {least}, not {value!r}.")
     draws, seed, settings = int(draws), int(seed), evaluation.settings
     schemes: dict[Scheme, list[Outcome]] = {}
-    obstacle = _obstacle(model, settings)
+    obstacle = _obstacle(model, settings) if FAMILIES[family].resamples else f"the {family} tests have none"
     for outcome in evaluation.outcomes if obstacle is None else ():
         if set(outcome.hypothesis.estimated) <= {CONTEXTUAL} and np.isfinite(outcome.statistic):
             schemes.setdefault(_scheme(settings, outcome.hypothesis), []).append(outcome)

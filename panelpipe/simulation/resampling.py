@@ -42,13 +42,11 @@ class Resampler:
         model = Specification.with_design(source.design, _in_memory(source.panel)).absorbing(source.absorbed)
         model.engine.graph = Graph(eager=True)
         null = innovations(model, {}, model.columns_of(scheme.contextual))
-        projection = null.projection
-        residuals = np.concatenate(projection.by_unit([null.series], itemgetter(0)), axis=-1)
+        residuals = np.concatenate(null.by_unit([null.series], itemgetter(0)), axis=-1)
         fitted = np.concatenate(model.engine.by_unit([model.outcome], itemgetter(0)), axis=-1)
         fitted[model.absorbed.first_period :] -= residuals
         # Residuals are smaller than errors, and fitting each new sample would shrink them a second time.
-        n_drawn = projection.copies * projection.n_informative  # one sign for a unit keeps its residuals' mean at zero
-        return cls(scheme, model, fitted, residuals * math.sqrt(n_drawn / null.residual_df))
+        return cls(scheme, model, fitted, residuals / math.sqrt(null.shrinkage))
 
     def samples(self, seed: int, numbers: range) -> Specification:
         signs, residuals, streams = self.scheme.signs, self.residuals, Streams(digest("bootstrap", seed), numbers)

@@ -1,14 +1,24 @@
-"""Answers a formula's questions about whole columns, with one pass each."""
+"""Facts about whole columns, which may have gaps."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from panelpipe.engine.passes.moments import moments
 from panelpipe.engine.passes.tiles import Engine
+from panelpipe.errors import InputError
 from panelpipe.panel.arrays import Array
 from panelpipe.panel.design import Column
+
+
+class Spread(NamedTuple):
+    """Each array has an entry for each column."""
+
+    means: Array
+    deviations: Array
+    shares_between_units: Array
 
 
 @dataclass(frozen=True)
@@ -22,10 +32,31 @@ class ColumnPasses:
         return values
 
     def mean_and_deviation(self, column: Column) -> tuple[float, float]:
-        summary = moments(self.engine, [column])
-        squares = sum((part**2).sum() for part in (summary.interaction, summary.between_units, summary.between_periods))
-        return summary.mean.item(), float(np.sqrt(squares / max(summary.n_units * summary.n_periods - 1, 1)))
+        spread = self.spread([column])
+        return spread.means.item(), spread.deviations.item()
+
+    def spread(self, columns: Sequence[Column]) -> Spread:
+        """Two passes, so that a large mean costs no digits."""
+        means = np.zeros(len(columns))
+        for _ in range(2):
+            blocks = self.engine.by_unit(columns, partial(_sums_about, means))
+            counts, sums, squares, between = self.engine.total(blocks, label="Means").T
+            means = means + sums / np.maximum(counts, 1)
+        if not np.isfinite(squares).all():
+            raise InputError("A column holds infinite values, or values so large that their squares are. Rescale it.")
+        return Spread(means, np.sqrt(squares / np.maximum(counts - 1, 1)), between / np.where(squares, squares, np.nan))
 
 
 def _some_distinct(parts: list[Array], most: int) -> Array:
-    return np.unique(np.concatenate([np.ravel(part) for part in parts]))[:most]
+    values = np.unique(np.concatenate([np.ravel(part) for part in parts]))
+    return values[~np.isnan(values)][:most]
+
+
+def _sums_about(means: Array, series: list[Array]) -> Array:
+    rows = []
+    for mean, values in zip(means, series, strict=True):
+        counts, sums = (~np.isnan(values)).sum(axis=-2), np.nansum(values - mean, axis=-2)
+        rows.append(
+            [counts.sum(), sums.sum(), np.nansum((values - mean) ** 2), (sums**2 / np.maximum(counts, 1)).sum()]
+        )
+    return np.array(rows)

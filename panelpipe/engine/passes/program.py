@@ -1,6 +1,7 @@
 """Series recipes flattened into steps that a worker can run on one tile."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections import Counter
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
@@ -8,9 +9,9 @@ import numpy as np
 from scipy import sparse
 
 from panelpipe.engine.passes import halos
-from panelpipe.engine.passes.series import ByPeriod, Combination, Earlier, Field, Lag, Reach, Series
+from panelpipe.engine.passes.series import ByPeriod, ByUnit, Combination, Earlier, Field, Lag, Reach, Series
 from panelpipe.panel import expressions
-from panelpipe.panel.arrays import Array, Grid, SparseRows
+from panelpipe.panel.arrays import Array, Grid, SparseRows, as_numbers
 from panelpipe.panel.design import Column
 from panelpipe.panel.panel import Matrix
 from panelpipe.panel.tiling import cache_blocks
@@ -28,7 +29,7 @@ class Step:
     kind: type
     inputs: tuple[int, ...]
     detail: Any
-    """The column, the coefficients, the period values, or the number of the matrix or field."""
+    """The column, the coefficients, the period values, the function, or the number of the matrix or field."""
     depth: int
     """How many spatial lags deep it is, and so how many exchanges of halos it waits for."""
     history: int = 0
@@ -50,11 +51,7 @@ class Program:
 
     def behind(self, outputs: Iterable[int]) -> list[Step]:
         """The steps that some outputs depend on, themselves included."""
-        needed = set(outputs)
-        for number in reversed(range(len(self.steps))):
-            if number in needed:
-                needed.update(self.steps[number].inputs)
-        return [self.steps[number] for number in sorted(needed)]
+        return [self.steps[number] for number in sorted(_uses(self.steps, outputs))]
 
     def _add(self, recipe: Series) -> int:
         if recipe not in self._numbers:
@@ -69,6 +66,8 @@ class Program:
                     inner, detail = [source], None
                 case Combination(parts, coefficients):
                     inner, detail = parts, coefficients
+                case ByUnit(function, parts):
+                    inner, detail = parts, function
                 case ByPeriod(values):
                     detail = values
                 case Field():
@@ -91,6 +90,7 @@ class Tile:
     units: slice
     later_periods: int
     variables: Mapping[str, Grid]
+    with_gaps: Collection[str]
     rows: Mapping[int, SparseRows]
 
 
@@ -98,7 +98,7 @@ def run_tile(
     tile: Tile, fields: list[Array], halo: list[Parcels], outputs: list[int], then: Callable[[list[Any]], Any]
 ) -> Any:
     """Evaluate some steps on a tile's own periods and pass them to a kernel."""
-    evaluation = _Evaluation(tile, fields, halo)
+    evaluation = _Evaluation(tile, fields, halo, _uses(tile.steps, outputs))
     return then([evaluation.value(number, history=0) for number in outputs])
 
 
@@ -111,13 +111,14 @@ def export_halos(
     block_size: int,
 ) -> Parcels:
     """For each block that needs them, this tile's share of the values under some lag steps."""
-    evaluation = _Evaluation(tile, fields, halo)
+    evaluation = _Evaluation(tile, fields, halo, _uses(tile.steps, [tile.steps[number].inputs[0] for number in lags]))
     wanted = {key: halos.exports(rows.read(), tile.units, block_size) for key, rows in transposed_rows.items()}
     parcels: Parcels = {}
     for number in lags:
         step = tile.steps[number]
+        values = evaluation.value(step.inputs[0], step.history) if wanted[step.detail] else np.empty(0)
         for reader, positions in wanted[step.detail].items():
-            parcels.setdefault(reader, {})[number] = evaluation.value(step.inputs[0], step.history)[..., positions]
+            parcels.setdefault(reader, {})[number] = values[..., positions]
     return parcels
 
 
@@ -132,6 +133,8 @@ class _Evaluation:
     tile: Tile
     fields: list[Array]
     halo: list[Parcels]
+    uses: Counter[int]
+    """How often each step has yet to be read. Its value is dropped after the last time."""
     _values: dict[int, Any] = field(default_factory=dict)
     _variables: dict[str, Array] = field(default_factory=dict)
     _links: dict[int, sparse.csr_array] = field(default_factory=dict)
@@ -140,8 +143,9 @@ class _Evaluation:
         step = self.tile.steps[number]
         if number not in self._values:
             self._values[number] = self._evaluate(number, step)
-        value = self._values[number]
-        return value if step.kind is Reach else value[..., -self._length(history) :, :]
+        self.uses[number] -= 1
+        value = self._values[number] if self.uses[number] else self._values.pop(number)
+        return value if step.kind in (Reach, ByUnit) else value[..., -self._length(history) :, :]
 
     def _length(self, history: int) -> int:
         return int(self.tile.periods.stop - self.tile.periods.start + history)
@@ -150,6 +154,8 @@ class _Evaluation:
         if step.kind is Earlier:
             return self.value(step.inputs[0], step.history + 1)[..., :-1, :]
         inputs = [self.value(source, step.history) for source in step.inputs]
+        if step.kind is ByUnit:
+            return step.detail(*inputs)
         if step.kind is Combination:
             return _combination(inputs, step.detail)
         if step.kind in (Lag, Reach):
@@ -173,14 +179,28 @@ class _Evaluation:
     def _column(self, column: Column, length: int) -> Array:
         def read(name: str) -> Array:
             if name not in self._variables:
-                self._variables[name] = np.asarray(self.tile.variables[name].read(), dtype=np.float64)
+                self._variables[name] = as_numbers(self.tile.variables[name].read(), name in self.tile.with_gaps)
             return self._variables[name][..., -length:, :]
 
         values = expressions.evaluate(column.expression, read)
         if isinstance(column.expression, expressions.Call) and not np.isfinite(values).all():
-            *_, period, unit = np.argwhere(~np.isfinite(values))[0]
-            raise NotFinite(column, int(self.tile.periods.stop - length + period), int(self.tile.units.start + unit))
+            faulty = ~np.isfinite(values)
+            for name in set(expressions.names(column.expression)).intersection(self.tile.with_gaps):
+                faulty &= ~np.isnan(read(name))
+            for *_, period, unit in np.argwhere(faulty)[:1]:
+                raise NotFinite(
+                    column, int(self.tile.periods.stop - length + period), int(self.tile.units.start + unit)
+                )
         return values
+
+
+def _uses(steps: Sequence[Step], outputs: Iterable[int]) -> Counter[int]:
+    """How often each step is read on the way to some outputs."""
+    uses = Counter(outputs)
+    for number in reversed(range(len(steps))):
+        if number in uses:
+            uses.update(steps[number].inputs)
+    return uses
 
 
 def _combination(parts: list[Array], coefficients: Array) -> Array:

@@ -3,9 +3,9 @@
 A recipe holds no data. Equal recipes within one pass over the panel are evaluated once.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -61,7 +61,22 @@ class Field:
     """For each unit block, (..., period, unit) for the panel's last periods; one period stands for all."""
 
 
-Series: TypeAlias = Column | Lag | Reach | Earlier | Combination | ByPeriod | Field
+@dataclass(frozen=True, eq=False)
+class ByUnit:
+    """A function of some series on a block of units with all their periods, so its pass needs `Engine.whole_units`.
+
+    If it gives a (..., period, unit) array, that can be lagged in space.
+    """
+
+    function: Callable[..., Any]
+    parts: tuple["Series", ...]
+
+
+Series: TypeAlias = Column | Lag | Reach | Earlier | Combination | ByPeriod | Field | ByUnit
+
+
+def by_unit(function: Callable[..., Any], *parts: Series) -> ByUnit:
+    return ByUnit(function, parts)
 
 
 def combine(parts: Sequence[Series], coefficients: Array) -> Combination:

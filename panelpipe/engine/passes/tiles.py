@@ -2,13 +2,14 @@
 
 from collections import Counter
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
 
 from panelpipe.engine.passes import halos
 from panelpipe.engine.passes.program import NotFinite, Parcels, Program, Tile, export_halos, parcel_for, run_tile
-from panelpipe.engine.passes.series import Field, Lag, Reach, Series
+from panelpipe.engine.passes.series import ByUnit, Field, Lag, Reach, Series
 from panelpipe.errors import InputError
 from panelpipe.panel import expressions
 from panelpipe.panel.arrays import MemoryGrid
@@ -42,6 +43,12 @@ class Engine:
         small = periods >= panel.n_periods and panel.n_units <= min(units, EAGER_UNITS)
         in_memory = all(isinstance(variable.values, MemoryGrid) for variable in panel.variables.values())
         self.graph = Graph(eager=small and in_memory and execution.active_client() is None)
+
+    def whole_units(self, n_series: int) -> "Engine":
+        """An engine for the same panel whose tiles hold all the periods."""
+        engine = Engine(replace(self.panel, tile=(self.panel.n_periods, self.panel.tile[1])), n_series)
+        engine.graph = self.graph
+        return engine
 
     def tiles(self, series: Sequence[Series], kernel: Kernel, first_period: int = 0) -> list[list[Lazy]]:
         """The kernel's result on every tile from `first_period` on, by unit block and then by time block."""
@@ -79,7 +86,7 @@ class Engine:
     def _periods_per_tile(self, program: Program) -> int:
         """On a graph with no locality, halos outweigh the panel. They are then exchanged a few periods at a time."""
         lags = [program.matrices[step.detail] for step in program.steps if step.kind in (Lag, Reach)]
-        if len(self.unit_blocks) == 1 or not lags:
+        if len(self.unit_blocks) == 1 or not lags or any(step.kind is ByUnit for step in program.steps):
             return self.panel.tile[0]
         per_period = sum(sum(owners.values()) for matrix in lags for owners in self._owners(matrix))
         thick = per_period > len(lags) * self.panel.n_units / 2
@@ -138,14 +145,15 @@ class Engine:
                 history[name] = max(history.get(name, 0), step.history)
         matrices = {step.detail for step in steps if step.kind in (Lag, Reach)}
         fields = {step.detail for step in steps if step.kind is Field}
-        cuts = []
+        with_gaps = {name for name in history if self.panel.variables[name].has_gaps}
+        cuts, later_periods = [], self.panel.n_periods - periods.stop
         for block, units in enumerate(self.unit_blocks):
             variables = {
                 name: self.panel.variables[name].values.cut(slice(periods.start - back, periods.stop), units)
                 for name, back in history.items()
             }
             rows = {key: program.matrices[key].rows.cut(units) for key in matrices}
-            tile = Tile(program.steps, block, periods, units, self.panel.n_periods - periods.stop, variables, rows)
+            tile = Tile(program.steps, block, periods, units, later_periods, variables, with_gaps, rows)
             cuts.append((tile, [f.blocks[block] if key in fields else None for key, f in enumerate(program.fields)]))
         return cuts
 

@@ -28,7 +28,7 @@ _LETTERS = {TIME_LAG: "gamma", SPACETIME_LAG: "rho", SPATIAL_LAG: "lambda"}
 
 def evaluate(model: Specification, selection: Selection, *, approach: str | None = None) -> Evaluation:
     if any(hypothesis.estimated for hypothesis in selection.hypotheses):
-        raise InputError("The dynamic tests estimate no effect. Use --adjusted-for, or the short family's tests.")
+        raise InputError("The dynamic tests estimate no effect. Use --adjusted-for, or the general tests.")
     offered = dict.fromkeys(("qml", "lm", "sandwich"), lambda hypothesis: True)
     rows = selection.rows(EFFECTS, STANDARD, sandwich_first(offered, model.panel.n_units))
     methods = {method for _, method in rows}

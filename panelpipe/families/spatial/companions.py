@@ -1,17 +1,16 @@
 """Moran's I and Pesaran's CD of the least-squares residuals, as standard normal deviates."""
 
 import numpy as np
-from scipy import special
 
 from panelpipe.engine.passes.series import Lag, Series, minus
 from panelpipe.engine.traces.sums import symmetrised
+from panelpipe.families import pesaran
 from panelpipe.inference.hypotheses import SPATIAL_ERROR, Hypothesis
 from panelpipe.inference.outcomes import Outcome
 from panelpipe.inference.remarks import Remark
 from panelpipe.inference.tails import Normal
 from panelpipe.models.projection import PanelProjection
 from panelpipe.models.regression import LeastSquares
-from panelpipe.panel.arrays import Array
 from panelpipe.panel.design import INTERCEPT
 
 HYPOTHESIS = Hypothesis.of(SPATIAL_ERROR)
@@ -56,36 +55,9 @@ def _centred(fit: LeastSquares, column: Series) -> Series:
 
 
 def pesaran_cd(fit: LeastSquares, projection: PanelProjection) -> Outcome:
-    """The sum of the correlations between all pairs of units is (|Σ_i e_i|² - n)/2 for standardised series e_i."""
-    engine, n_periods = fit.model.engine, fit.model.panel.n_periods
     if projection.absorbed.periods:
-        reason = "CD is not valid after period effects are removed: that forces the mean correlation below zero."
-        return Outcome.impossible(HYPOTHESIS, "cd", "CD", reason)
-    blocks = engine.by_unit(fit.residuals([fit.model.outcome]), _standardised_sum)
-    summed, n_units = engine.total(blocks, label="Correlations between units")
-    n_pairs = np.maximum(n_units * (n_units - 1) / 2, 1)
-    correlation = ((summed**2).sum(axis=-1) - n_units) / 2 / n_pairs
-    deviate = np.sqrt(n_periods * n_pairs) * correlation
-    size = 2 * special.ndtr(special.ndtri(0.025) * np.sqrt(1 - 1 / n_periods))
-    remarks = (
-        Remark(
-            f"With {n_periods} periods, CD rejects a true null about {size:.0%} of the time at the 5% level.",
-            size > 0.06,
-        ),
-        Remark("Units whose residuals do not vary over time are left out.", n_units < engine.panel.n_units),
-    )
-    details = {"mean_correlation": correlation}
-    outcome = Outcome(
-        HYPOTHESIS, "cd", "CD", deviate, np.array(0), _TWO_SIDED, deviate, details=details, remarks=remarks
-    )
-    return outcome.failing(Remark("Fewer than two units have residuals that vary over time.", n_units < 2))
-
-
-def _standardised_sum(series: list[Array]) -> tuple[Array, Array]:
-    centred = series[0] - series[0].mean(axis=-2, keepdims=True)
-    lengths = np.linalg.norm(centred, axis=-2, keepdims=True)
-    varies = lengths > 1e-12 * np.linalg.norm(series[0], axis=-2, keepdims=True)
-    return (centred / np.where(varies, lengths, np.inf)).sum(axis=-1), varies.sum(axis=(-2, -1))
+        return Outcome.impossible(HYPOTHESIS, "cd", "CD", pesaran.PERIOD_EFFECTS.text)
+    return pesaran.cd(fit.model.engine, *fit.residuals([fit.model.outcome]))
 
 
 COMPANIONS = {"moran": moran, "cd": pesaran_cd}

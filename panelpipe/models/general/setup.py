@@ -1,0 +1,162 @@
+"""What the data allows the general estimator to do, and the passes that several models share."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+from numbers import Integral
+from typing import Any, NamedTuple, Self
+
+from panelpipe.engine.passes.lockstep import Passes, run, together
+from panelpipe.engine.passes.tiles import Engine
+from panelpipe.errors import InputError
+from panelpipe.inference.hypotheses import (
+    CONTEXTUAL,
+    LAGGED_REGRESSORS,
+    SERIAL_ERROR,
+    SPACETIME_LAG,
+    SPATIAL_LAG,
+    TIME_LAG,
+    Hypothesis,
+)
+from panelpipe.models.absorbed import Absorbed
+from panelpipe.models.general.equation import SEARCHED, Equation, added_regressors
+from panelpipe.models.general.factors import Components, most_factors
+from panelpipe.models.general.fit import GeneralFit, settled
+from panelpipe.models.general.sample import CellSample, TooFewCells
+from panelpipe.models.specification import ROLES, Regressors, Specification
+
+EFFECTS = (*SEARCHED, CONTEXTUAL, LAGGED_REGRESSORS, SERIAL_ERROR)
+DYNAMIC = (TIME_LAG, SPACETIME_LAG, LAGGED_REGRESSORS)
+"""These need an initial period."""
+
+
+class MixedReplications(ArithmeticError):
+    """The replications of a batch call for different models. Monte Carlo then splits the batch."""
+
+
+class Wanted(NamedTuple):
+    """A model to fit."""
+
+    estimated: tuple[str, ...]
+    dynamic: bool
+
+    @classmethod
+    def of(cls, hypothesis: Hypothesis) -> Self:
+        return cls(hypothesis.estimated, any(effect in DYNAMIC for effect in hypothesis.effects))
+
+
+@dataclass(frozen=True)
+class GeneralSetup:
+    model: Specification
+    """With no initial period."""
+    added: Mapping[str, Regressors]
+    obstacles: Mapping[str, str]
+    """The effects that this data cannot support, each with the reason."""
+    n_factors: int = 0
+
+    @classmethod
+    def of(cls, model: Specification, contextual: Sequence[str] = (), factors: Any = 0) -> Self:
+        """With one period, an intercept stands for the fixed effects. `factors` is a number or "auto"."""
+        model = model.absorbing(model.absorbed if model.panel.n_periods > 1 else Absorbed())
+        terms = model.columns_of(contextual) if contextual else model.design.regressors
+        if any(column.expression == model.outcome.expression for column in terms):
+            raise InputError("The neighbours' outcome is the spatial lag. Drop it from --contextual.")
+        added = added_regressors(model, terms)
+        return cls(model, added, _obstacles(model, added)).with_factors(factors)
+
+    @property
+    def effects(self) -> list[str]:
+        return [effect for effect in EFFECTS if effect not in self.obstacles]
+
+    @property
+    def fixed_effects(self) -> str:
+        absorbed = self.model.absorbed
+        return ("none", "unit", "time", "both")[absorbed.units + 2 * absorbed.periods]
+
+    def require(self, effects: Collection[str]) -> None:
+        for effect in effects:
+            if effect in self.obstacles:
+                raise InputError(f"{effect} cannot be tested or estimated here. {self.obstacles[effect]}")
+            if effect in ROLES:
+                self.model.require_informative_weights(self.model.matrix(effect), self.model.absorbed.periods)
+
+    def with_factors(self, factors: Any, estimated: tuple[str, ...] | None = None) -> Self:
+        """ "auto" chooses by the residuals of a model: by default that with a time lag, if the data allows one."""
+        dynamic = TIME_LAG in self.effects
+        most = most_factors(self.model.panel.n_periods - dynamic, self.model.absorbed.units)
+        most = min(most, max(self.model.panel.n_units // 4 - 1, 0))
+        if factors == "auto":
+            wanted = Wanted((TIME_LAG,) * dynamic if estimated is None else estimated, dynamic)
+            equation = replace(self.equation(wanted), n_factors=0)
+            counts = self.run([equation], [_count_factors(equation, most)], "Choosing factors")[0] if most else [0]
+            if len(distinct := set(map(int, getattr(counts, "flat", counts)))) > 1:
+                raise MixedReplications
+            return replace(self, n_factors=distinct.pop())
+        factors = int(factors) if isinstance(factors, str) and factors.isdecimal() else factors
+        if isinstance(factors, bool) or not isinstance(factors, Integral) or int(factors) < 0:
+            raise InputError(f"factors is a whole number from 0, or 'auto', not {factors!r}.")
+        if int(factors) > most:
+            panel = self.model.panel
+            raise InputError(
+                f"With {panel.n_units:,} units and {panel.n_periods:,} periods there can be at most {most} factors, "
+                f"not {factors}. Ask for fewer."
+            )
+        return replace(self, n_factors=int(factors))
+
+    def equation(self, wanted: Wanted) -> Equation:
+        model = self.model.absorbing(replace(self.model.absorbed, first_period=int(wanted.dynamic)))
+        return Equation(model, wanted.estimated, self.added, self.n_factors).detrended()
+
+    def fit(self, models: Mapping[Wanted, Sequence[str]]) -> dict[Wanted, GeneralFit | TooFewCells]:
+        """Each model, with the moments of some further effects. Those with the same periods share their passes."""
+        fits: dict[Wanted, GeneralFit | TooFewCells] = {}
+        for dynamic in dict.fromkeys(wanted.dynamic for wanted in models):
+            alike = [wanted for wanted in models if wanted.dynamic == dynamic]
+            equations = list(map(self.equation, alike))
+            passes = [
+                GeneralFit.of(equation, models[wanted]) for equation, wanted in zip(equations, alike, strict=True)
+            ]
+            own_lags = (SPATIAL_LAG, TIME_LAG)[: 1 + dynamic]
+            if not (self.model.replicated or any(set(own_lags) <= set(wanted.estimated) for wanted in alike)):
+                # Reading a model's columns refuses a regressor that repeats one of its lags.
+                equations.append(replace(self.equation(Wanted(own_lags, dynamic)), n_factors=0))
+                passes.append(CellSample.read(equations[-1], ()))  # type: ignore[arg-type]
+            fits |= dict(zip(alike, self.run(equations, list(map(_or_too_few, passes)), "Fitting"), strict=False))
+        return fits
+
+    def run(self, equations: Sequence[Equation], passes: Sequence[Passes[Any]], label: str) -> list[Any]:
+        """Passes for some equations that have the same periods."""
+        return run(engine_for(equations), together(passes), equations[0].model.absorbed.first_period, label)
+
+
+def engine_for(equations: Sequence[Equation]) -> Engine:
+    """A task holds a few copies of one model's columns and about ten stacks of its basic residuals."""
+    sizes = (
+        (1 + equation.filtered) * (4 * len(equation.plain) + 10 * (1 + len(equation.lags))) + 8 * equation.n_factors
+        for equation in equations
+    )
+    return equations[0].model.engine.whole_units(max(sizes) + 4 * len(equations))
+
+
+def _obstacles(model: Specification, added: Mapping[str, Regressors]) -> dict[str, str]:
+    panel, obstacles = model.panel, {}
+    n_equations = 3 if model.absorbed.units else 1
+    for effect in (*DYNAMIC, SERIAL_ERROR):
+        fewest = max(n_equations, 2) if effect == SERIAL_ERROR else n_equations + 1
+        if panel.n_periods < fewest:
+            unit_effects = ", with unit effects," * model.absorbed.units
+            obstacles[effect] = f"That needs{unit_effects} {fewest} periods, and the data has {panel.n_periods}."
+        elif panel.time_gap:
+            obstacles[effect] = f"That needs consecutive, evenly spaced periods. {panel.time_gap}"
+    return {effect: "The formula has no regressors." for effect in added if not added[effect]} | obstacles
+
+
+def _count_factors(equation: Equation, most: int) -> Passes[Any]:
+    polynomials, root = yield from settled(equation, equation.searched)
+    return (yield from Components.read(polynomials.instruments.combined(root.effects))).count(most)
+
+
+def _or_too_few(passes: Passes[Any]) -> Passes[Any]:
+    try:
+        return (yield from passes)
+    except TooFewCells as error:
+        return error
