@@ -39,7 +39,8 @@ def _listed(context: click.Context, parameter: click.Parameter, text: str | None
     "--regressors",
     metavar="K|LAW[,LAW]",
     callback=_listed,
-    help="K normal ones, or each one's law: normal, uniform, binary, trending, arma, smooth.  [default: 2]",
+    help="K normal ones, or each one's law: normal, uniform, binary, trending, arma, smooth, persistent, "
+    "regional.  [default: 2]",
 )
 @click.option("--slopes", metavar="B[,B]", callback=_listed, help="[default: 1]")
 @click.option("--intercept", type=float, help="[default: 0]")
@@ -49,6 +50,12 @@ def _listed(context: click.Context, parameter: click.Parameter, text: str | None
 @click.option(
     "--heteroskedasticity", type=click.Choice(["none", "random", "neighbours", "regressor"]), help="[default: none]"
 )
+@click.option("--period-variances", metavar="V[,V]", callback=_listed, help="Multiples of it, for the last periods.")
+@click.option("--serial-error", type=float, help="The errors' own first-order autoregression.")
+@click.option("--factors", type=int, metavar="K", help="Common factors.  [default: 0]")
+@click.option("--loadings", type=click.Choice(["random", "smooth"]), help="Over the map.  [default: random]")
+@click.option("--missing", type=float, metavar="SHARE", help="The share of y's cells that are missing.")
+@click.option("--late-entry", type=float, metavar="SHARE", help="The share of units whose y starts late.")
 @click.option("--seed", type=click.IntRange(min=0), help="[default: 0]")
 @click.option("--overwrite", is_flag=True, help="Replace an existing store, once the new one is complete.")
 @cluster_options

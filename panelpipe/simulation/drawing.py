@@ -1,6 +1,7 @@
 """The part of a process that each unit draws on its own. Every array is (stream, period, unit)."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Self
 
@@ -21,6 +22,7 @@ class Common:
     period_effects: Array | None
     group_effects: Array | None
     relative_degrees: Array | None
+    factors: Array | None
 
     @classmethod
     def draw(cls, process: Process, layout: UnitLayout, streams: Streams) -> Self:
@@ -32,11 +34,12 @@ class Common:
         if process.heteroskedasticity == "neighbours":
             counts = np.maximum(np.diff(layout.links["lag"].indptr), 1)
             degrees = counts / counts.mean()
-        return cls(len(layout.ids), by_period, by_group, degrees)
+        factors = streams.normal(drawn_periods(process), process.factors) if process.factors else None
+        return cls(len(layout.ids), by_period, by_group, degrees, factors)
 
     def cut(self, units: slice) -> Self:
         by_group, degrees = (None if v is None else v[..., units] for v in (self.group_effects, self.relative_degrees))
-        return type(self)(units.stop - units.start, self.period_effects, by_group, degrees)
+        return type(self)(units.stop - units.start, self.period_effects, by_group, degrees, self.factors)
 
 
 def draw_regressors(process: Process, streams: Streams, n_units: int) -> dict[str, Array]:
@@ -54,15 +57,19 @@ def drawn_periods(process: Process) -> int:
 
 
 def draw_inputs(process: Process, streams: Streams, regressors: dict[str, Array], common: Common) -> dict[str, Array]:
-    """What `spreading.spread` turns into y: "level", "shocks", any "context", and the smooth regressors by name."""
+    """What `spreading.spread` turns into y: "level", "shocks", any "context", "common" and "gaps", and smooth regressors."""
     n_periods, n_units = drawn_periods(process), common.n_units
-    smooth = [name for name, law in zip(process.names, process.regressors, strict=True) if law == "smooth"]
+    smooth = process.smooth_names
     inputs = {name: regressors[name] for name in smooth}
     first = next(iter(regressors.values()), np.zeros((1, n_periods, 1)))[:, -process.periods :]
 
     shocks = laws.errors(process.errors, streams, n_periods, n_units)
     if process.variance != 1 or process.heteroskedasticity != "none":
         shocks *= np.sqrt(process.variance * _relative_variances(process, streams, first, common))
+    if process.period_variances:
+        shocks[:, -len(process.period_variances) :] *= np.sqrt(process.period_variances)[:, None]
+    if process.serial_error:
+        shocks = laws.autoregressive(process.serial_error, shocks)
     if process.random_effects:
         shocks += math.sqrt(process.random_effects) * streams.normal(1, n_units)
 
@@ -78,7 +85,23 @@ def draw_inputs(process: Process, streams: Streams, regressors: dict[str, Array]
     contextual = process.by_regressor(process.contextual).items()
     if parts := [value * regressors[name] for name, value in contextual if value and name not in smooth]:
         inputs["context"] = np.sum(parts, axis=0)
+    if common.factors is not None:
+        inputs["common"] = common.factors @ streams.normal(process.factors, n_units)
+    if process.has_gaps:
+        inputs["gaps"] = _gaps(process, streams, n_periods, n_units)
     return inputs | {"level": level, "shocks": shocks}
+
+
+def observed(variables: dict[str, Array], inputs: Mapping[str, Array]) -> dict[str, Array]:
+    """The variables with y missing in its gaps. The process itself runs on through them."""
+    return variables | ({"y": np.where(inputs["gaps"], np.nan, variables["y"])} if "gaps" in inputs else {})
+
+
+def _gaps(process: Process, streams: Streams, n_periods: int, n_units: int) -> Array:
+    late = streams.uniform(1, n_units) < process.late_entry
+    entry = late * np.ceil(streams.uniform(1, n_units) * (process.periods // 2))
+    before_entry = np.arange(process.periods - n_periods, process.periods)[:, None] < entry
+    return np.asarray(before_entry | (streams.uniform(n_periods, n_units) < process.missing))
 
 
 def _relative_variances(process: Process, streams: Streams, first: Array, common: Common) -> Array | float:

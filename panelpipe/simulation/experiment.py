@@ -23,7 +23,7 @@ from panelpipe.simulation.process import Process
 from panelpipe.simulation.streams import digest
 
 MOST_DESIGNS = 100_000
-_BY_REGRESSOR = ("regressors", "slopes", "contextual")
+_LISTS = ("regressors", "slopes", "contextual", "period_variances")
 
 FamilyName = Literal[NAMES]  # type: ignore[valid-type]
 Replications = Annotated[int, Field(ge=1, le=10**10)]
@@ -140,6 +140,8 @@ def _expand(file: _File, grid: _Grid, files: "_WeightsFiles", replications: int)
     for number, values in enumerate(itertools.product(*axes.values()), start=1):
         place = dict(zip(axes, values, strict=True))
         process = check_settings(files.naming(keys | place), Process, "process")
+        if process.has_gaps and not FAMILIES[family].keeps_gaps:
+            raise InputError(f'The {family} tests need a panel without gaps. Use family = "general".')
         formula = tests.formula or f"y ~ {' + '.join(process.names) or 1}"
         _check_columns(formula, settings, process)
         designs.append(
@@ -154,7 +156,7 @@ def _is_axis(key: str, values: Any) -> bool:
     """A list is an axis of the grid. Where one value is itself a list, an axis is a list of lists."""
     if not isinstance(values, list | tuple):
         return False
-    return key not in _BY_REGRESSOR or any(isinstance(value, list | tuple) for value in values)
+    return key not in _LISTS or any(isinstance(value, list | tuple) for value in values)
 
 
 def _selection(tests: _Tests) -> Selection:

@@ -7,6 +7,7 @@ import numpy as np
 from panelpipe.panel.arrays import Array
 from panelpipe.simulation.streams import Streams
 
+PERSISTENCE = 0.7
 _MIXTURES = {
     # The second component's share, then each component's mean and variance.
     "mixture": (0.1, (0, 1), (0, 4)),  # Yang, as stated
@@ -35,7 +36,7 @@ def errors(law: str, streams: Streams, *shape: int) -> Array:
 
 
 def regressor(law: str, streams: Streams, n_periods: int, n_units: int, warm_up: int) -> Array:
-    """`n_periods` includes the warm-up. A "smooth" regressor is normal here, and is lagged in space later."""
+    """`n_periods` includes the warm-up. A smooth regressor is lagged in space later."""
     if law == "uniform":
         return 10 * streams.uniform(n_periods, n_units)
     if law == "binary":
@@ -44,7 +45,16 @@ def regressor(law: str, streams: Streams, n_periods: int, n_units: int, warm_up:
         return _trending(streams, n_periods, n_units)
     if law == "arma":
         return _arma(streams, n_periods, n_units, warm_up)
-    return streams.normal(n_periods, n_units)
+    values = streams.normal(n_periods, n_units)
+    return autoregressive(PERSISTENCE, values) if law in ("persistent", "regional") else values
+
+
+def autoregressive(coefficient: float, shocks: Array) -> Array:
+    """A stationary AR(1), made in place."""
+    shocks[:, 0] /= math.sqrt(1 - coefficient**2)
+    for period in range(1, shocks.shape[1]):
+        shocks[:, period] += coefficient * shocks[:, period - 1]
+    return shocks
 
 
 def _trending(streams: Streams, n_periods: int, n_units: int) -> Array:

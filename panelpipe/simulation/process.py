@@ -1,8 +1,8 @@
 """The description of a data-generating process. One model covers the designs of all five papers:
 
 y(t) = spatial_lag W y(t) + time_lag y(t-1) + spacetime_lag W₂ y(t-1)
-       + intercept + X(t) slopes + W X(t) contextual + fixed effects + u(t)
-u(t) = spatial_error M u(t) + random effects + v(t)
+       + intercept + X(t) slopes + W X(t) contextual + fixed effects + factors + u(t)
+u(t) = spatial_error M u(t) + random effects + v(t),        v(t) = serial_error v(t-1) + e(t)
 """
 
 from collections.abc import Mapping
@@ -15,12 +15,14 @@ from panelpipe.io.settings_file import Settings
 WARM_UP = 20
 """Periods drawn and discarded before the first, when anything depends on the past (Leiluo, section 9.1)."""
 MOST_REGRESSORS = 1_000
-EFFECTS = ("spatial_lag", "spatial_error", "time_lag", "spacetime_lag", "random_effects", "contextual")
+EFFECTS = ("spatial_lag", "spatial_error", "time_lag", "spacetime_lag", "random_effects", "contextual", "serial_error")
 
 ErrorLaw = Literal[
     "normal", "student", "exponential", "gamma", "lognormal", "mixture", "contaminated", "outliers", "bimodal"
 ]
-RegressorLaw = Literal["normal", "uniform", "binary", "trending", "arma", "smooth"]
+RegressorLaw = Literal["normal", "uniform", "binary", "trending", "arma", "smooth", "persistent", "regional"]
+SMOOTH_LAWS = ("smooth", "regional")
+"""These are drawn by unit, and lagged in space later."""
 
 
 def _as_list(value: Any) -> Any:
@@ -62,6 +64,17 @@ class Process(Settings):
     errors: ErrorLaw = "normal"
     variance: float = Field(1.0, gt=0)
     heteroskedasticity: Literal["none", "random", "neighbours", "regressor"] = "none"
+    period_variances: Annotated[tuple[Annotated[float, Field(gt=0)], ...], BeforeValidator(_as_list)] = ()
+    """Multiples of the variance, for the last periods."""
+    serial_error: Coefficient = 0.0
+
+    factors: int = Field(0, ge=0, le=100)
+    loadings: Literal["random", "smooth"] = "random"
+
+    missing: float = Field(0.0, ge=0, lt=1)
+    """The chance that a cell of y is missing."""
+    late_entry: float = Field(0.0, ge=0, le=1)
+    """The chance that a unit's y starts late, anywhere in the first half of the periods."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -74,6 +87,8 @@ class Process(Settings):
             raise ValueError("A unit's fixed effect is its mean of x1. Without regressors, use random_effects.")
         if self.heteroskedasticity == "regressor" and self.regressors[0] == "binary" and self.periods > 2:
             raise ValueError("Heteroskedasticity by regressor needs a first regressor that changes over time.")
+        if len(self.period_variances) > self.periods:
+            raise ValueError(f"period_variances has more entries than the {self.periods} periods.")
         # The root of the recursion at W's eigenvalue 1. Other eigenvalues are watched as the values are made.
         if abs(self.time_lag + self.spacetime_lag) >= 1 - self.spatial_lag:
             raise ValueError("The process is explosive: |time_lag + spacetime_lag| + spatial_lag must be below 1.")
@@ -95,7 +110,15 @@ class Process(Settings):
     def is_local(self) -> bool:
         """Whether a unit's values can be made without its neighbours'."""
         spatial = (self.spatial_lag, self.spatial_error, self.spacetime_lag, *self.contextual)
-        return not any(spatial) and "smooth" not in self.regressors
+        return not (any(spatial) or self.smooth_names or (self.factors and self.loadings == "smooth"))
+
+    @property
+    def smooth_names(self) -> list[str]:
+        return [name for name, law in zip(self.names, self.regressors, strict=True) if law in SMOOTH_LAWS]
+
+    @property
+    def has_gaps(self) -> bool:
+        return bool(self.missing or self.late_entry)
 
     @property
     def present(self) -> set[str]:

@@ -17,7 +17,7 @@ from panelpipe.panel.arrays import Array
 from panelpipe.panel.formula import parse_formula
 from panelpipe.panel.ids import as_ids
 from panelpipe.panel.panel import Grouping, Matrix, Panel, Role
-from panelpipe.simulation.drawing import Common, draw_inputs, draw_regressors
+from panelpipe.simulation.drawing import Common, draw_inputs, draw_regressors, observed
 from panelpipe.simulation.experiment import Design
 from panelpipe.simulation.layouts import KEYS, UnitLayout, layout_of
 from panelpipe.simulation.spreading import Spreader, spread
@@ -55,7 +55,8 @@ def draw(design: Design, world: World, numbers: range) -> dict[str, Array]:
     common = Common.draw(process, world.layout, streams)
     fixed = digest("regressors", design.seed, process.regressors, common.n_units, process.periods)
     variables = draw_regressors(process, Streams(fixed, [0]) if design.fixed_regressors else streams, common.n_units)
-    variables |= spread(process, world.spreader, draw_inputs(process, streams, variables, common), None)
+    inputs = draw_inputs(process, streams, variables, common)
+    variables |= observed(spread(process, world.spreader, inputs, None), inputs)
     return {
         name: np.ascontiguousarray(values[0 if design.fixed_regressors and name != "y" else ..., -process.periods :, :])
         for name, values in variables.items()
@@ -66,6 +67,8 @@ def model_of(design: Design, world: World, numbers: range) -> Specification:
     layout, shape = world.layout, (design.process.periods, len(world.layout.ids))
     panel = Panel.from_arrays(draw(design, world, numbers), world.matrices, tile=shape)
     panel = replace(panel, read_unit_ids=partial(as_ids, layout.ids))
+    if design.process.has_gaps:
+        panel = replace(panel, variables={**panel.variables, "y": replace(panel.variables["y"], has_gaps=True)})
     if layout.groups is not None:
         panel = replace(panel, groups=Grouping("group", layout.groups))
     return Specification.of(parse_formula(design.formula), panel)
@@ -87,6 +90,9 @@ def sizes(design: Design, given: Mapping[str, Weights]) -> tuple[int, int]:
     estimates = any(h.estimated for h in selection.hypotheses) if selection.hypotheses else selection.conditional
     if not FAMILIES[design.family].estimates or not (estimates or design.settings.get("held")):
         size = batch_size(n_units * process.periods)
+        return size, 4 * size
+    if FAMILIES[design.family].keeps_gaps:  # it fits without matrices, but holds dozens of series
+        size = batch_size(4 * n_units * process.periods)
         return size, 4 * size
     # A fit holds matrices of the units' number squared.
     size = min(batch_size(n_units * max(process.periods, min(n_units, DENSE_UNITS) // 8)), _LARGEST_FITTED)

@@ -25,7 +25,7 @@ from panelpipe.panel.periods import Periods
 from panelpipe.panel.tiling import blocks
 from panelpipe.runtime import storage
 from panelpipe.runtime.graph import Graph, Lazy
-from panelpipe.simulation.drawing import Common, draw_inputs, draw_regressors, drawn_periods
+from panelpipe.simulation.drawing import Common, draw_inputs, draw_regressors, drawn_periods, observed
 from panelpipe.simulation.layouts import KEYS, LAYOUTS, layout_of, read_weights
 from panelpipe.simulation.process import Process
 from panelpipe.simulation.spreading import Spreader, spread
@@ -138,7 +138,7 @@ def _draw_block(setup: _Setup, number: int, common: Common) -> Receipt:
     variables = draw_regressors(process, streams, common.n_units)
     inputs = draw_inputs(process, streams, variables, common)
     if process.is_local:
-        variables |= spread(process, Spreader({}), inputs, None)
+        variables |= observed(spread(process, Spreader({}), inputs, None), inputs)
     else:
         for place, periods in enumerate(setup.slabs):
             setup.put(f"{number}-{place}", {name: values[:, periods] for name, values in inputs.items()})
@@ -160,5 +160,5 @@ def _spread_slab(setup: _Setup, number: int, spreader: Spreader, before: Array |
             slice(drawn.start - setup.discarded, drawn.stop - setup.discarded),
             slice(0, setup.target.shape[1]),
         )
-        receipt = setup.target.write(periods, units, {name: values[0] for name, values in made.items()})
+        receipt = setup.target.write(periods, units, {name: values[0] for name, values in observed(made, inputs).items()})
     return receipt, made["y"][:, -1:].copy()

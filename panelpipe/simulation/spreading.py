@@ -14,6 +14,8 @@ from panelpipe.simulation.process import Process
 
 INVERTED_UNITS = 200
 """Up to this many units a stored inverse takes the place of the power series."""
+SMOOTHING = 0.8
+"""Smooth loadings are half of (I - SMOOTHING W)⁻¹ times independent ones, which keeps their variance near one."""
 TOLERANCE = 1e-12
 EXPLOSION = 1e6
 """Growth of y beyond its inputs that no stable process in use comes near."""
@@ -52,9 +54,15 @@ class Spreader:
 
 def spread(process: Process, spreader: Spreader, inputs: Mapping[str, Array], before: Array | None) -> dict[str, Array]:
     """y and the smooth regressors over consecutive periods. `before` is y in the period before them, if any."""
-    made = {name: spreader.lag("lag", inputs[name]) for name in process.names if name in inputs}
+    made = {name: spreader.lag("lag", inputs[name]) for name in process.smooth_names}
+    for name, law in zip(process.names, process.regressors, strict=True):
+        if law == "regional":
+            made[name] += inputs[name]
     slopes, contextual = process.by_regressor(process.slopes), process.by_regressor(process.contextual)
     drive = inputs["level"] + spreader.solve("error", process.spatial_error, inputs["shocks"])
+    if "common" in inputs:
+        smooth = process.loadings == "smooth"
+        drive += spreader.solve("lag", SMOOTHING, inputs["common"]) / 2 if smooth else inputs["common"]
     if "context" in inputs:
         drive += spreader.lag("lag", inputs["context"])
     for name, values in made.items():
