@@ -151,7 +151,7 @@ def run_tests(
             raise InputError(f"The {family} tests have no option {key!r}.{suggest(key, known)}")
     inputs = check_options({key: value for key, value in options.items() if key in InputOptions.__annotations__})
     parsed, selection = parse_formula(formula), selection_of(options)
-    panel = load_panel(data, weights, columns_needed(parsed, settings), inputs, FAMILIES[family].keeps_gaps)
+    panel = load_panel(data, weights, columns_needed(parsed, settings), inputs, keeps_gaps=FAMILIES[family].keeps_gaps)
     return results_on(
         panel, family, parsed, selection, settings, options.get("bootstrap"), options.get("seed"), exhibits
     )

@@ -6,7 +6,7 @@ from pathlib import Path
 import jinja2
 import pandas as pd
 
-from benchmarks.evidence import bootstrap_size, tables
+from benchmarks.evidence import bootstrap_size, general, tables
 from benchmarks.evidence.studies import CHECKS, PAPERS, ROOT, experiment, many_units, run, studies
 from panelpipe import __version__
 from panelpipe.runtime.cluster import cluster
@@ -16,7 +16,7 @@ from panelpipe.simulation.rates import Tally
 from panelpipe.simulation.run_folder import RunFolder
 
 
-def page(runs: Path, tallies: dict[str, Tally]) -> str:
+def page(runs: Path, maps: Path, tallies: dict[str, Tally]) -> str:
     comparisons = PAPERS | CHECKS
     cells = {name: tables.cells(comparison, tallies) for name, comparison in comparisons.items()}
 
@@ -38,6 +38,7 @@ def page(runs: Path, tallies: dict[str, Tally]) -> str:
         few_units=lambda grid: tables.sizes_by_design(
             [tallies[d.key] for d in experiment("few-units").designs if d.grid == grid]
         ),
+        general=general.tables(runs / "general", maps),
         one_degree=tables.joint_test_on_one_degree(RunFolder(runs / "leiluo", __version__)),
         fixed_regressors=tables.ranges_over_regressors(tallies),
         bootstrap=tables.bootstrap_sizes(bootstrap_size.sizes(runs / "bootstrap")),
@@ -47,6 +48,7 @@ def page(runs: Path, tallies: dict[str, Tally]) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=Path, default=ROOT / "output" / "evidence", help="where the runs are kept")
+    parser.add_argument("--maps", type=Path, default=general.MAPS, help="holds texas.gal and counties_queen.gal")
     parser.add_argument("--workers", type=int, help="local worker processes")
     parser.add_argument("--scheduler", help="the address of a Dask cluster")
     options, tallies = parser.parse_args(), {}
@@ -55,7 +57,7 @@ def main() -> None:
             print(f"Running {name}", flush=True)
             tallies |= run(designs(), options.runs / name)
     print("Running bootstrap", flush=True)
-    write_text(ROOT / "docs" / "evidence.md", page(options.runs, tallies))
+    write_text(ROOT / "docs" / "evidence.md", page(options.runs, options.maps, tallies))
     print("Wrote docs/evidence.md")
 
 

@@ -57,7 +57,7 @@ def drawn_periods(process: Process) -> int:
 
 
 def draw_inputs(process: Process, streams: Streams, regressors: dict[str, Array], common: Common) -> dict[str, Array]:
-    """What `spreading.spread` turns into y: "level", "shocks", any "context", "common" and "gaps", and smooth regressors."""
+    """What becomes y: "level", "shocks", any "context", "common" and "gaps", and the smooth regressors by name."""
     n_periods, n_units = drawn_periods(process), common.n_units
     smooth = process.smooth_names
     inputs = {name: regressors[name] for name in smooth}

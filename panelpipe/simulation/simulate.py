@@ -160,5 +160,7 @@ def _spread_slab(setup: _Setup, number: int, spreader: Spreader, before: Array |
             slice(drawn.start - setup.discarded, drawn.stop - setup.discarded),
             slice(0, setup.target.shape[1]),
         )
-        receipt = setup.target.write(periods, units, {name: values[0] for name, values in observed(made, inputs).items()})
+        receipt = setup.target.write(
+            periods, units, {name: values[0] for name, values in observed(made, inputs).items()}
+        )
     return receipt, made["y"][:, -1:].copy()
