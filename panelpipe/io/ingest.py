@@ -20,7 +20,7 @@ def ingest(
 
     `data` is the path of a table, NetCDF file or Zarr, a DataFrame, or an `xarray.Dataset`. An existing store is
     replaced only with `overwrite`, and stays whole until the new one is complete. Missing cells are kept, for each test
-    to deal with in the columns that it uses; a unit with no row for some period needs `missing`.
+    to deal with in the columns that it uses; a unit with no row for some period needs `missing`, such as "keep".
     """
     checked = check_options(options)
     with StoreWriter(store, overwrite=overwrite) as writer:

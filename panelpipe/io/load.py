@@ -1,7 +1,7 @@
 """Turns whatever the user has into the panel that a test reads.
 
-Data is opened as a `Source`, `Joined` to its weights, rid of gaps, and laid out in memory or in a scratch store. A
-store that needs none of this is read where it lies.
+Data is opened as a `Source`, `Joined` to its weights, rid of gaps unless they may stay, and laid out in memory or in
+a scratch store. A store that needs none of this is read where it lies.
 """
 
 import shutil
@@ -17,14 +17,14 @@ import numpy as np
 from panelpipe.errors import InputError
 from panelpipe.io.join.cells import Cells, inverse
 from panelpipe.io.join.from_store import store_names
-from panelpipe.io.join.gaps import balance, missing_cells
+from panelpipe.io.join.gaps import GENERAL, KEEP, balance, missing_cells
 from panelpipe.io.join.joined import Joined, given_weights
 from panelpipe.io.join.prepare import prepare
 from panelpipe.io.join.source import ColumnNames
 from panelpipe.io.options import InputOptions, check_options, flag
 from panelpipe.io.store.reader import Store
 from panelpipe.io.store.writer import StoreWriter, is_missing
-from panelpipe.panel.arrays import Array, MemoryGrid
+from panelpipe.panel.arrays import Array, Grid, MemoryGrid
 from panelpipe.panel.ids import as_ids, as_integers, ascending, encode
 from panelpipe.panel.panel import Grouping, Matrix, Panel, Variable
 from panelpipe.panel.tiling import tile_shape
@@ -32,23 +32,30 @@ from panelpipe.panel.tiling import tile_shape
 _FOR_WEIGHTS_FILES = ("positions_from", "weights_values", "undirected", "edge_columns", "coordinates", "lonlat")
 
 
-def load_panel(data: Any, weights: Any, columns: Collection[str], options: InputOptions) -> Panel:
-    """The `columns` of a table, store, DataFrame or Dataset, with no missing cell and joined to the weights."""
-    options = check_options(options)
-    store = Store.at(data)
+def load_panel(
+    data: Any, weights: Any, columns: Collection[str], options: InputOptions, *, keeps_gaps: bool = False
+) -> Panel:
+    """The `columns` of a table, store, DataFrame or Dataset, joined to the weights.
+
+    No cell is missing unless the caller `keeps_gaps`. Gaps then stay, if neither the user nor the store says otherwise.
+    """
+    options, store = check_options(options), Store.at(data)
+    policy: Any = options.get("missing") or (store and store.manifest["missing"]) or "keep"
+    options["missing"] = "stop" if policy == "keep" and not keeps_gaps else policy
     if store and _serves_as_it_is(store, names := store_names(store, columns, options), weights, options):
         return _panel(store, names, options, store)
-    joined = prepare(store or data, weights, columns, options)
+    advice = KEEP if keeps_gaps else GENERAL
+    joined = prepare(store or data, weights, columns, options, advice)
     if store is None:
         # Most data has no missing cell and is then read just once. Otherwise the rest is done from this copy.
         ordered = joined.in_order()
         panel = _lay_out(ordered, options)
-        if not any(variable.has_gaps for variable in panel.variables.values()):
+        if joined.missing == "keep" or not any(variable.has_gaps for variable in panel.variables.values()):
             return panel
         grids = {joined.source.names.asked[key]: variable.values for key, variable in panel.variables.items()}
         cells = Cells.of_grids(grids, ordered.periods, ordered.units, panel.tile if panel.scratch else None)
         joined = replace(joined, source=replace(joined.source, cells=cells))
-    return _lay_out(balance(joined, missing_cells(joined)).in_order(), options)
+    return _lay_out(balance(joined, missing_cells, advice).in_order(), options)
 
 
 def _serves_as_it_is(store: Store, names: ColumnNames, weights: Any, options: InputOptions) -> bool:
@@ -59,7 +66,7 @@ def _serves_as_it_is(store: Store, names: ColumnNames, weights: Any, options: In
     return (
         names.group == store.manifest["group"]
         and options.get("standardize") in (None, store.manifest["standardize"])
-        and not any(store.variable(name).has_gaps for name in names.variables)
+        and (options["missing"] == "keep" or not any(store.variable(name).has_gaps for name in names.variables))
     )
 
 
@@ -79,18 +86,28 @@ def _panel(held: Store | Joined, names: ColumnNames, options: InputOptions, orig
         held.check_if_small()
         calendar, n_units, tile, groups = held.periods, held.n_units, held.tile, held.groups()
         variables = {name: held.variable(name) for name in names.variables}
+        n_missing = {name: held.manifest["variables"][name]["n_missing"] for name in variables}
         weights = {role: held.matrix(role) for role in held.manifest["weights"]}
         read_ids: Any = held.array(held.manifest["unit_ids"]).entries
         notes, provenance = held.notes(), held.provenance()
     else:
         calendar, n_units, groups = held.source.periods.take(held.periods), len(held.units), held.groups
         tile, scaled = tile_shape(len(calendar), n_units), held.standardized()
-        variables = {name: _variable(values, held.source.levels[name]) for name, values in held.arrays().items()}
+        arrays, levels = held.arrays(), held.source.levels
+        n_missing = {name: np.count_nonzero(is_missing(values)) for name, values in arrays.items()}
+        variables = {name: Variable(MemoryGrid(arrays[name]), levels[name], bool(n_missing[name])) for name in arrays}
         weights = {role: Matrix.of(own.matrix) for role, own in scaled.items()}
         read_ids = partial(as_ids, held.ids)
         notes = held.notes + [note for own in scaled.values() for note in (*own.notes, *own.island_notes)]
         provenance = held.provenance | held.settings
     shape, grouping = (len(calendar), n_units), None
+    if absent := [f"{count:,} in {name}" for name, count in n_missing.items() if count]:
+        counts = f"of {len(calendar) * n_units:,} in each variable: {', '.join(absent)}"
+        notes = [*notes, f"Some cells are absent ({counts}). Every usable cell is kept."]
+    for name, variable in variables.items():
+        if variable.has_gaps and variable.levels is None:
+            finite = _Finite(variable.values)
+            variables[name] = replace(variable, values=finite if isinstance(held, Store) else MemoryGrid(finite.read()))
     if names.time in names.asked.values():
         variables[str(names.time)] = _period_variable(calendar.labels, shape)
     if names.unit in names.asked.values():
@@ -111,10 +128,6 @@ def _panel(held: Store | Joined, names: ColumnNames, options: InputOptions, orig
         notes=tuple(notes),
         provenance=provenance | ({"store": origin.location} if origin else {}),
     )
-
-
-def _variable(values: Array, levels: tuple[str, ...] | None) -> Variable:
-    return Variable(MemoryGrid(values), levels, has_gaps=bool(is_missing(values).any()))
 
 
 def _period_variable(labels: tuple[str, ...], shape: tuple[int, int]) -> Variable:
@@ -148,6 +161,20 @@ class _Repeated:
 
     def read(self) -> Array:
         return np.broadcast_to(self.values, self.shape)
+
+
+@dataclass(frozen=True, eq=False)
+class _Finite:
+    """Reads an infinite value as NaN, so that an absent cell has one mark."""
+
+    values: Grid
+
+    def cut(self, periods: slice, units: slice) -> Self:
+        return type(self)(self.values.cut(periods, units))
+
+    def read(self) -> Array:
+        cells = self.values.read()
+        return np.where(infinite, np.nan, cells) if (infinite := np.isinf(cells)).any() else cells
 
 
 class _Scratch:

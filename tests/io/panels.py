@@ -37,8 +37,8 @@ def edges(step=1):
     return pd.DataFrame(ahead + [(b, a, 0.5) for a, b, _ in ahead], columns=["source", "target", "weight"])
 
 
-def load(data, weights=None, **options):
-    return load_panel(data, weights, COLUMNS, KEYS | options)
+def load(data, weights=None, keeps_gaps=False, **options):
+    return load_panel(data, weights, COLUMNS, KEYS | options, keeps_gaps=keeps_gaps)
 
 
 def values(panel, name):

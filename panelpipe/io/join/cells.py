@@ -106,12 +106,18 @@ class Cells:
         rows[cells] = wanted
         if len(repeats := wanted[rows[cells] != wanted]):
             raise RepeatedCell(down[repeats[0]], across[repeats[0]])
-        order = slice(None) if is_whole(rows, len(across)) else rows
+        if len(wanted) < len(rows):  # the row -1 is then one of missing cells
+            values = {name: np.append(column, all_missing(1, column.dtype)) for name, column in values.items()}
+        order = slice(None) if len(wanted) == len(rows) and is_whole(rows, len(across)) else rows
         return {name: column[order].reshape(len(periods), len(units)) for name, column in values.items()}
 
 
 def _summaries(summarise: Any, piece: Piece, names: Collection[str], places: Placement) -> list[Any]:
     return [summarise(*placed) for placed in piece.place(names, places)]
+
+
+def all_missing(shape: Any, dtype: Any) -> Array:
+    return np.full(shape, np.nan if np.dtype(dtype).kind == "f" else -1, dtype)
 
 
 def is_whole(chosen: Array, length: int) -> bool:

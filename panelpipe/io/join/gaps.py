@@ -1,7 +1,7 @@
-"""Absent rows and missing cells: lists the first ones and stops, or balances the panel and says what went."""
+"""Absent rows and missing cells: lists the first ones and stops, balances the panel, or lets them stay."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -9,12 +9,17 @@ import numpy as np
 
 from panelpipe.errors import InputError, counted
 from panelpipe.io.join.joined import Joined
-from panelpipe.io.join.source import Source
+from panelpipe.io.join.source import Source, fits_memory
 from panelpipe.io.store.writer import is_missing
 from panelpipe.panel.arrays import Array
 from panelpipe.panel.ids import ascending, examples
 
 SHOWN = 5
+LEAST_FILLED = 0.05
+"""A large table whose rows fill less of its unit-periods than this is not laid out with gaps."""
+
+KEEP = "To use every cell, give --missing keep."
+GENERAL = "These tests need a balanced panel; panelpipe test general uses every cell."
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,11 +71,19 @@ def missing_cells(joined: Joined) -> Gaps | None:
     return Gaps(periods, units, what, listed, counts)
 
 
-def balance(joined: Joined, gaps: Gaps | None) -> Joined:
-    """Does what --missing says about gaps of either kind."""
-    if gaps is None:
-        return joined
+def balance(joined: Joined, find: Callable[[Joined], Gaps | None], advice: str) -> Joined:
+    """Does what --missing says about gaps of either kind. `advice` says how to go on without dropping anything."""
     source, how = joined.source, joined.missing
+    if how == "keep":
+        n_cells = len(joined.periods) * len(joined.units)
+        if joined.n_filled < LEAST_FILLED * n_cells and not fits_memory(n_cells, len(source.levels)):
+            raise InputError(
+                f"{source.name} has only {joined.n_filled:,} rows for {len(joined.units):,} units and "
+                f"{len(joined.periods):,} periods, which is too few for a panel. Check --unit and --time."
+            )
+        return joined
+    if (gaps := find(joined)) is None:
+        return joined
     n_units, n_periods = int(gaps.units.sum()), int(gaps.periods.sum())
     by_period = source.names.time is not None
     problem = f"{source.name} has {gaps.what}: {'; '.join(gaps.first)}{'; ...' * (len(gaps.first) == SHOWN)}."
@@ -79,7 +92,8 @@ def balance(joined: Joined, gaps: Gaps | None) -> Joined:
         offers = [
             f"--missing drop-{what} to drop {n:,} of {of:,} {what}" for what, (n, of) in choices.items() if n < of
         ]
-        raise InputError(f"{problem} Fill in what is missing{', or give ' * bool(offers)}{', or '.join(offers)}.")
+        remedies = f"Fill in what is missing{', or give ' * bool(offers)}{', or '.join(offers)}"
+        raise InputError(f"{problem} {remedies}. {advice}")
     if (gaps.units if how == "drop-units" else gaps.periods).all():
         raise InputError(
             f"{problem} Nothing would be left after --missing {how}. Fill in what is missing, or leave it out."

@@ -52,6 +52,12 @@ class Joined:
         return None if self.source.groups is None else self.source.groups[self.units]
 
     @property
+    def n_filled(self) -> int:
+        """How many of the kept unit-periods the source has cells for."""
+        n_cells, rows = len(self.periods) * len(self.units), self.source.unit_rows
+        return n_cells if rows is None else min(n_cells, int(rows[self.units].sum()))
+
+    @property
     def settings(self) -> dict[str, Any]:
         names = self.source.names
         return {"unit": names.unit, "time": names.time, "group": names.group, "standardize": self.standardize}
@@ -86,7 +92,7 @@ class Joined:
             receipts = [target.write(*tile, {name: arrays[name][tile] for name in arrays}) for tile in target.tiles()]
         else:
             with self._naming_repeats():
-                receipts = shuffle(target, cells.pieces, cells.places(self.periods, self.units))
+                receipts = shuffle(target, cells.pieces, cells.places(self.periods, self.units), self.n_filled)
         return writer.describe(
             receipts,
             ids=self.ids,
@@ -94,7 +100,7 @@ class Joined:
             weights=weights,
             groups=self.groups,
             first_seen=self.units if source.first_seen and len(self.units) == len(source.ids) else None,
-            missing=self.missing,
+            missing=None if self.missing == "keep" else self.missing,  # to keep is what a test does unasked, if it can
             notes=self.notes,
             refused=dict(source.refused),
             provenance=self.provenance,

@@ -11,17 +11,19 @@ from panelpipe.errors import InputError
 from panelpipe.io.join.from_dataset import dataset_source, is_dataset
 from panelpipe.io.join.from_store import store_source
 from panelpipe.io.join.from_table import table_source
-from panelpipe.io.join.gaps import absent_rows, balance
+from panelpipe.io.join.gaps import KEEP, absent_rows, balance
 from panelpipe.io.join.joined import Joined, described, given_weights, join
 from panelpipe.io.join.source import Source
 from panelpipe.io.options import InputOptions
 from panelpipe.io.store.reader import Store
 
 
-def prepare(data: Any, weights: Any, asked: Collection[str] | None, options: InputOptions) -> Joined:
+def prepare(
+    data: Any, weights: Any, asked: Collection[str] | None, options: InputOptions, advice: str = KEEP
+) -> Joined:
     """`asked` of None takes every column, as ingest does."""
     joined = join(open_source(data, asked, options), given_weights(weights, options), options)
-    return balance(joined, absent_rows(joined))
+    return balance(joined, absent_rows, advice)
 
 
 def open_source(data: Any, asked: Collection[str] | None, options: InputOptions) -> Source:

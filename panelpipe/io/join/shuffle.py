@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from panelpipe.errors import InputError
-from panelpipe.io.join.cells import READING, Piece, Placement, RepeatedCell
+from panelpipe.io.join.cells import READING, Piece, Placement, RepeatedCell, all_missing
 from panelpipe.io.store.writer import Receipt, Target
 from panelpipe.panel.arrays import Array
 from panelpipe.runtime import storage
@@ -18,8 +18,11 @@ from panelpipe.runtime.storage import WORK
 VARIABLES_AT_ONCE = 12
 
 
-def shuffle(target: Target, pieces: Sequence[Lazy], places: Placement) -> list[Receipt]:
-    """Write every tile. `places` is as long as the units, so it reaches the workers through files."""
+def shuffle(target: Target, pieces: Sequence[Lazy], places: Placement, n_filled: int) -> list[Receipt]:
+    """Write every tile. The pieces fill `n_filled` cells, and the others are marked as missing.
+
+    `places` is as long as the units, so it reaches the workers through files.
+    """
     with storage.reporting("write", target.root):
         for number, values in enumerate(places):
             storage.write(target.root, f"{WORK}/places-{number}", [np.ascontiguousarray(values).data])
@@ -28,7 +31,10 @@ def shuffle(target: Target, pieces: Sequence[Lazy], places: Placement) -> list[R
     spills = {key: starts for made in READING.compute(*tasks, label="Reading") for key, starts in made.items()}
     keys, starts = tuple(spills), np.array(list(spills.values()))
     tasks = [READING.task(_gather, target, tile, keys, starts[:, k : k + 2]) for k, tile in enumerate(target.tiles())]
-    return list(READING.compute(*tasks, label="Writing"))
+    receipts = list(READING.compute(*tasks, label="Writing"))
+    if starts[:, -1].sum() != n_filled:
+        raise InputError("The data changed while it was being read. Try again when nothing is writing to it.")
+    return receipts
 
 
 def _read_places(target: Target, dtypes: Sequence[str]) -> Placement:
@@ -80,11 +86,9 @@ def _gather(target: Target, tile: tuple[slice, slice], keys: Sequence[str], boun
         row, column = divmod(int(counts.argmax()), width)
         raise RepeatedCell(tile[0].start + row, tile[1].start + column)
     shape = tuple(span.stop - span.start for span in tile)
-    if counts.sum() != np.prod(shape):
-        raise InputError("The data changed while it was being read. Try again when nothing is writing to it.")
     receipt = target.write(*tile, {})
     for first in range(0, len(names), VARIABLES_AT_ONCE):
-        tiles = {name: np.empty((height, width), target.dtypes[name]) for name in names[first:][:VARIABLES_AT_ONCE]}
+        tiles = {name: all_missing(target.tile, target.dtypes[name]) for name in names[first:][:VARIABLES_AT_ONCE]}
         for where, share in zip(places, columns(first + 1, first + 1 + len(tiles)), strict=True):
             for whole, values in zip(tiles.values(), share, strict=True):
                 whole.ravel()[where] = values
