@@ -25,6 +25,7 @@ from panelpipe.simulation.sampling import World, model_of, sizes
 from panelpipe.simulation.statistics import aligned
 
 DRAWS = 2_000
+HEADER = "Map, periods|Truth|Estimated|Tested|Rejects|Mean root|Covers|Unit root|Withheld|A paper's test".split("|")  # noqa: SIM905
 MAPS = ROOT.parent / "shared" / "data"
 COMMON = {"errors": "gamma", "heteroskedasticity": "neighbours", "regressors": ["regional"] * 2, "slopes": [0.5, -0.5]}
 PLAIN = {"errors": "normal", "heteroskedasticity": "none"}
@@ -62,9 +63,18 @@ SIZES = [
     Study("counties", 5, "last period 1.2 times the spread", {"period_variances": [1.44]}, "", TIME, rival=DYNAMIC),
     Study("counties", 1, "λ 0.5", {LAG: 0.5}, LAG, ERROR),
     Study("5 nearest of 500", 5, "κ 0.5", {ERROR: 0.5}, ERROR, LAG),
-    Study("Texas", 10, "λ 0.4, γ 0.7, ρ -0.25", {LAG: 0.4, TIME: 0.7, SPACETIME: -0.25}, f"{LAG},{TIME},{SPACETIME}", ERROR),
+    Study(
+        "Texas",
+        10,
+        "λ 0.4, γ 0.7, ρ -0.25",
+        {LAG: 0.4, TIME: 0.7, SPACETIME: -0.25},
+        f"{LAG},{TIME},{SPACETIME}",
+        ERROR,
+    ),
     Study("Texas", 10, "γ 0.7, κ 0.5", {TIME: 0.7, ERROR: 0.5}, f"{TIME},{ERROR}", f"{LAG},{SPACETIME}"),
-    Study("Texas", 10, "γ 0.95, κ 0.5, weak regressors", {TIME: 0.95, ERROR: 0.5, **WEAK}, f"{TIME},{ERROR}", SPACETIME),
+    Study(
+        "Texas", 10, "γ 0.95, κ 0.5, weak regressors", {TIME: 0.95, ERROR: 0.5, **WEAK}, f"{TIME},{ERROR}", SPACETIME
+    ),
     Study(
         "Texas",
         10,
@@ -73,32 +83,71 @@ SIZES = [
         f"{LAG},{TIME},{ERROR}",
         SPACETIME,
     ),
-    Study("Texas", 8, "γ 0.8; 5% missing, a fifth enter late", {TIME: 0.8, "missing": 0.05, "late_entry": 0.2}, TIME, SPATIAL),
-    Study("Texas", 8, "λ 0.3, γ 0.5; 3% missing", {LAG: 0.3, TIME: 0.5, "missing": 0.03}, f"{LAG},{TIME}", f"{ERROR},{SPACETIME}"),
+    Study(
+        "Texas",
+        8,
+        "γ 0.8; 5% missing, a fifth enter late",
+        {TIME: 0.8, "missing": 0.05, "late_entry": 0.2},
+        TIME,
+        SPATIAL,
+    ),
+    Study(
+        "Texas",
+        8,
+        "λ 0.3, γ 0.5; 3% missing",
+        {LAG: 0.3, TIME: 0.5, "missing": 0.03},
+        f"{LAG},{TIME}",
+        f"{ERROR},{SPACETIME}",
+    ),
     Study("Texas", 10, "γ 0.7", {TIME: 0.7}, TIME, "serial_error"),
     Study("Texas", 10, "λ 0.2, γ 0.7", {LAG: 0.2, TIME: 0.7}, f"{LAG},{TIME}", "contextual"),
     Study("Texas", 10, "γ 0.7", {TIME: 0.7}, TIME, "lagged_regressors"),
     Study("Texas", 10, "γ 0.7, W X", {TIME: 0.7, "contextual": 0.3}, f"{TIME},contextual", SPATIAL, rival=SHORT),
     Study("Texas", 10, "errors AR(0.8)", {"serial_error": 0.8}, f"{TIME},lagged_regressors", SPATIAL, rival=SHORT),
     Study("Texas", 17, "a factor, random loadings", {"factors": 1}, "", TIME, {"factors": 1}, DYNAMIC),
-    Study("Texas", 17, "γ 0.7, a factor, smooth loadings", {TIME: 0.7, "factors": 1, "loadings": "smooth"}, TIME, SPATIAL, {"factors": 1}, SHORT),
-    Study("states", 30, "γ 0.7, a factor, smooth loadings", {TIME: 0.7, "factors": 1, "loadings": "smooth"}, TIME, SPATIAL, {"factors": 1}),
+    Study(
+        "Texas",
+        17,
+        "γ 0.7, a factor, smooth loadings",
+        {TIME: 0.7, "factors": 1, "loadings": "smooth"},
+        TIME,
+        SPATIAL,
+        {"factors": 1},
+        SHORT,
+    ),
+    Study(
+        "states",
+        30,
+        "γ 0.7, a factor, smooth loadings",
+        {TIME: 0.7, "factors": 1, "loadings": "smooth"},
+        TIME,
+        SPATIAL,
+        {"factors": 1},
+    ),
 ]
 POWER = [
     Study("states", 17, "κ 0.1", {ERROR: 0.1, **PLAIN}, "", ERROR, rival={"family": "short"}),
     Study("Texas", 10, "γ 0.04", {TIME: 0.04, **PLAIN}, "", TIME, rival=DYNAMIC),
     Study("Texas", 10, "γ 0.5, λ 0.05", {TIME: 0.5, LAG: 0.05, **PLAIN}, TIME, LAG, rival=SHORT),
     Study("Texas", 10, "γ 0.5, ρ 0.04", {TIME: 0.5, SPACETIME: 0.04, **PLAIN}, TIME, SPACETIME, rival=SHORT),
-    Study("Texas", 5, "λ 0.4, κ 0.15", {LAG: 0.4, ERROR: 0.15, **PLAIN}, LAG, ERROR, rival={"family": "static", "estimated": LAG}),
+    Study(
+        "Texas",
+        5,
+        "λ 0.4, κ 0.15",
+        {LAG: 0.4, ERROR: 0.15, **PLAIN},
+        LAG,
+        ERROR,
+        rival={"family": "static", "estimated": LAG},
+    ),
 ]
 
 
 def tables(runs: Path, maps: Path, draws: int = DRAWS, only: str = "") -> dict[str, str]:
-    header = ["Map, periods", "Truth", "Estimated", "Tested", "Rejects", "Mean root", "Covers", "Unit root", "Withheld"]
-    return {
-        name: markdown([*header, "A paper's test"], [_row(s, runs, maps, draws) for s in studies if only in s.truth])
-        for name, studies in (("sizes", SIZES), ("power", POWER))
-    }
+    def table(studies: list[Study], columns: list[int]) -> str:
+        rows = (_row(study, runs, maps, draws) for study in studies if only in study.truth)
+        return markdown([HEADER[place] for place in columns], ([row[place] for place in columns] for row in rows))
+
+    return {"sizes": table(SIZES, list(range(len(HEADER)))), "power": table(POWER, [0, 1, 2, 3, 4, -1])}
 
 
 def _row(study: Study, runs: Path, maps: Path, draws: int) -> list[str]:
@@ -125,7 +174,10 @@ def _draws(study: Study, test: dict, runs: Path, maps: Path, draws: int) -> pd.D
     (design,) = experiment.designs
     if not (file := runs / f"{design.key}-{draws}.json").exists():
         batches, work = {}, partial(partial, _batch, design)
-        jobs = [Job("", partial(World.of, design), work(some)) for some in aligned(range(draws), sizes(design, experiment.weights)[0])]
+        jobs = [
+            Job("", partial(World.of, design), work(some))
+            for some in aligned(range(draws), sizes(design, experiment.weights)[0])
+        ]
         run_jobs(jobs, experiment.weights, study.truth, batches.__setitem__)
         runs.mkdir(parents=True, exist_ok=True)
         write_text(file, json.dumps(np.hstack([batches[place] for place in range(len(jobs))]).T.tolist()))

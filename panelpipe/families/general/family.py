@@ -73,6 +73,8 @@ def tested(
 
 
 def left_out(setup: GeneralSetup) -> list[str]:
+    if setup.model.panel.n_periods == 1:
+        return ["Left out: the effects in time, since the data has one period."]
     reasons = dict.fromkeys(setup.obstacles.values())
     effects = ([effect for effect, own in setup.obstacles.items() if own == reason] for reason in reasons)
     return [f"Left out: {effects_in_words(some)}. {reason}" for some, reason in zip(effects, reasons, strict=True)]

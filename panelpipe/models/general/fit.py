@@ -89,14 +89,18 @@ class GeneralFit:
         return Estimate(equation.estimated, "moments", names, values, covariance, remarks=self._remarks(covariance))
 
     def _linearised(self) -> tuple[Array, Array, Array]:
-        """d, H and which moments count. A time lag without a root is held, and a plain instrument may be rounding."""
+        """d, H and which moments count. A time lag without a root is held, and a moment may be mere rounding."""
         names, n_searched = self.polynomials.names, len(self.sample.equation.searched)
         moments, slopes = with_slopes(self.polynomials.moments, self.root.effects, step=0.1)
         held = self.root.unit_root[..., None] & np.array([name == TIME_LAG for name in names], dtype=bool)
-        kept, squares = ~held, self.error_variance * self.sample.projection.size
-        for effect, plain in self.sample.plain.items():
-            places = [place for place, name in enumerate(names) if name == effect]
-            kept[..., places] &= self.variance[..., places, places] > 1e-22 * plain.mean_squares * squares[..., None]
+        # What a moment's variance would be if nothing in it cancelled.
+        natural = np.ones(held.shape) * self.error_variance[..., None]
+        for effect in dict.fromkeys(names):
+            places, plain = [place for place, name in enumerate(names) if name == effect], self.sample.plain.get(effect)
+            scale = self.sample.equation.model.scale(effect) ** 2
+            natural[..., places] *= plain.mean_squares if plain else self.error_variance[..., None] * scale
+        variances = np.diagonal(self.variance, axis1=-2, axis2=-1)[..., : len(names)]
+        kept = ~held & (np.abs(variances) > 1e-22 * natural * self.sample.projection.size[..., None])
         return moments, -slopes * kept[..., :, None] * ~held[..., None, :n_searched], kept
 
     def _covariance(self) -> Array:

@@ -58,7 +58,7 @@ class PlainInstruments:
         means = sums / np.maximum(counts, 1)
         means = np.cumsum(means, axis=-2) if absorbed.units else means
         values = by_unit(partial(_filled, means, absorbed.units, absorbed.periods), columns.cells, raw)
-        return cls(values, squares[..., : len(series)] / np.maximum(counts.sum(axis=(-2, -1)), 1))
+        return cls(values, (squares / np.maximum(counts.sum(axis=(-2, -1)), 1))[..., : len(series)])
 
 
 @dataclass(frozen=True)

@@ -141,10 +141,12 @@ def _obstacles(model: Specification, added: Mapping[str, Regressors]) -> dict[st
     panel, obstacles = model.panel, {}
     n_equations = 3 if model.absorbed.units else 1
     for effect in (*DYNAMIC, SERIAL_ERROR):
-        fewest = max(n_equations, 2) if effect == SERIAL_ERROR else n_equations + 1
+        fewest = 1 + n_equations + (effect == SERIAL_ERROR)  # three residuals of a unit show only their variances
         if panel.n_periods < fewest:
             unit_effects = ", with unit effects," * model.absorbed.units
-            obstacles[effect] = f"That needs{unit_effects} {fewest} periods, and the data has {panel.n_periods}."
+            obstacles[effect] = (
+                f"That needs{unit_effects} at least {fewest} periods, and the data has {panel.n_periods}."
+            )
         elif panel.time_gap:
             obstacles[effect] = f"That needs consecutive, evenly spaced periods. {panel.time_gap}"
     return {effect: "The formula has no regressors." for effect in added if not added[effect]} | obstacles
