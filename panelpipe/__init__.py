@@ -14,18 +14,22 @@ if TYPE_CHECKING:
         short_tests,
         static_tests,
     )
+    from panelpipe.fitting import fit
     from panelpipe.io.ingest import ingest
     from panelpipe.io.weights.weights import Weights
-    from panelpipe.report.results import Results
+    from panelpipe.report.results import Fitted, Results, compare
 
 __version__ = "0.1.0"
 __all__ = [
+    "Fitted",
     "InputError",
     "Results",
     "Weights",
+    "compare",
     "cross_section_tests",
     "diagnose",
     "dynamic_tests",
+    "fit",
     "general_tests",
     "ingest",
     "montecarlo",
@@ -38,6 +42,9 @@ __all__ = [
 
 # Names load on first use, so that the command line's help imports no scientific library.
 _HOMES = {
+    "Fitted": "report.results",
+    "compare": "report.results",
+    "fit": "fitting",
     "Results": "report.results",
     "Weights": "io.weights.weights",
     "diagnose": "diagnosis.diagnose",

@@ -104,6 +104,7 @@ def cross_section_tests(
     data: Any,
     weights: Any = None,
     *,
+    contextual: Names = None,
     held: Mapping[str, float] | None = None,
     traces: Traces = "auto",
     **options: Unpack[TestOptions],
@@ -111,8 +112,10 @@ def cross_section_tests(
     """Test for a spatial lag and a spatial error in one period (Fang, Park and Zhang).
 
     `held` gives values other than zero for effects that are not estimated, as in `{"spatial_lag": 0.3}`.
+    `contextual` names terms whose spatial lags are tested too, as in the spatial Durbin model.
     """
-    return run_tests("cross-section", formula, data, weights, {"held": held, "traces": traces}, options)
+    settings = {"contextual": split_names(contextual), "held": held, "traces": traces}
+    return run_tests("cross-section", formula, data, weights, settings, options)
 
 
 def network_tests(
@@ -144,17 +147,21 @@ def run_tests(
     exhibits: bool = False,
 ) -> Results:
     """Load the data and test it. `settings` are the family's own keywords, and `options` are `TestOptions`."""
-    for key in options:
-        if key in ("workers", "scheduler"):
-            raise InputError(f"{key} is for the command line. In Python, the active distributed.Client does the work.")
-        if key not in (known := [*TestOptions.__annotations__, *settings]):
-            raise InputError(f"The {family} tests have no option {key!r}.{suggest(key, known)}")
+    check_keys(f"The {family} tests have", options, [*TestOptions.__annotations__, *settings])
     inputs = check_options({key: value for key, value in options.items() if key in InputOptions.__annotations__})
     parsed, selection = parse_formula(formula), selection_of(options)
     panel = load_panel(data, weights, columns_needed(parsed, settings), inputs, keeps_gaps=FAMILIES[family].keeps_gaps)
     return results_on(
         panel, family, parsed, selection, settings, options.get("bootstrap"), options.get("seed"), exhibits
     )
+
+
+def check_keys(subject: str, options: Mapping[str, Any], known: Sequence[str]) -> None:
+    for key in options:
+        if key in ("workers", "scheduler"):
+            raise InputError(f"{key} is for the command line. In Python, the active distributed.Client does the work.")
+        if key not in known:
+            raise InputError(f"{subject} no option {key!r}.{suggest(key, known)}")
 
 
 def selection_of(options: Mapping[str, Any]) -> Selection:
@@ -181,9 +188,9 @@ def results_on(
     model = Specification.of(formula, panel)
     evaluation = FAMILIES[family].evaluate(model, selection, **settings).remarking(*lagged_level_remarks(model))
     model = model.absorbing(FAMILIES[family].absorbed(evaluation.settings))
-    heading = {"family": family, "formula": formula.text, "n_units": panel.n_units, "n_periods": panel.n_periods}
-    record = record_of(evaluation, heading, [*panel.notes, *_unused(panel, FAMILIES[family], selection, evaluation)])
-    record["provenance"] = {"panelpipe": __version__, **panel.provenance}
+    record = run_record(
+        family, formula, model.panel, evaluation, _unused(panel, FAMILIES[family], selection, evaluation)
+    )
     if bootstrap is not None:
         from panelpipe.simulation.bootstrap import add_bootstrap
 
@@ -191,6 +198,14 @@ def results_on(
     if exhibits:
         record["exhibits"] = exhibits_of(model)
     return Results(record)
+
+
+def run_record(
+    family: str, formula: Formula, panel: Panel, evaluation: Evaluation, notes: Sequence[str] = ()
+) -> dict[str, Any]:
+    heading = {"family": family, "formula": formula.text, "n_units": panel.n_units, "n_periods": panel.n_periods}
+    record = record_of(evaluation, heading, [*panel.notes, *notes])
+    return record | {"provenance": {"panelpipe": __version__, **panel.provenance}}
 
 
 def _unused(panel: Panel, family: Family, selection: Selection, evaluation: Evaluation) -> list[str]:

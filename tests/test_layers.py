@@ -19,6 +19,7 @@ LAYERS = [
     {"report"},
     {"simulation"},
     {"api"},
+    {"fitting"},
     {"diagnosis"},
     {"pipeline"},
     {"cli"},

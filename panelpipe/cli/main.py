@@ -8,7 +8,7 @@ import click
 from panelpipe import __version__
 from panelpipe.errors import InputError
 
-COMMANDS = ("demo", "diagnose", "test", "inspect", "ingest", "run", "simulate", "montecarlo")
+COMMANDS = ("demo", "diagnose", "test", "fit", "inspect", "ingest", "run", "simulate", "montecarlo")
 """Each is the `command` of the module of that name."""
 
 

@@ -77,7 +77,7 @@ def diagnose_panel(panel: Panel, formula: Formula, *, contextual: Names = None, 
         "provenance": {"panelpipe": __version__, **panel.provenance},
     }
     if exhibits:
-        record["exhibits"] = exhibits_of(model.absorbing(route.absorbed), *_fitted(verdict.search, verdict.sizes))
+        record["exhibits"] = exhibits_of(model.absorbing(route.absorbed))
     return Results(record)
 
 
@@ -88,7 +88,7 @@ def _verdict(route: Route) -> Verdict:
     search = Search(evidence)
     search.run()
     sizes = sizes_of(search)
-    variances = Variances.of(route, innovations(route.model.absorbing(route.absorbed), *_fitted(search, sizes)))
+    variances = Variances.of(route, innovations(route.model.absorbing(route.absorbed)))
     return Verdict(search, sizes, variances, Doubts(search, sizes, variances).all())
 
 

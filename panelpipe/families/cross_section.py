@@ -4,20 +4,34 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from panelpipe.errors import InputError
-from panelpipe.families.selection import Selection, held_values
+from panelpipe.families.selection import Names, Selection, held_values, split_names
 from panelpipe.families.spatial import companions
 from panelpipe.families.spatial import rows as spatial
-from panelpipe.inference.hypotheses import SPATIAL_ERROR, SPATIAL_LAG, Hypothesis
+from panelpipe.inference.hypotheses import CONTEXTUAL, SPATIAL_ERROR, SPATIAL_LAG, Hypothesis
 from panelpipe.inference.outcomes import Evaluation
+from panelpipe.models.contextual import added_regressors
 from panelpipe.models.likelihood.gaussian import SPATIAL
 from panelpipe.models.sandwich import sandwich_first
 from panelpipe.models.specification import Specification
 
-_LETTERS = {SPATIAL_LAG: "rho", SPATIAL_ERROR: "lambda"}
+_LETTERS = {SPATIAL_LAG: "rho", SPATIAL_ERROR: "lambda", CONTEXTUAL: "gamma"}
+DURBIN = (
+    Hypothesis.of(CONTEXTUAL),
+    Hypothesis.of(CONTEXTUAL, adjusted_for=SPATIAL_LAG),
+    Hypothesis.of(SPATIAL_LAG, adjusted_for=CONTEXTUAL),
+    Hypothesis.of([CONTEXTUAL, SPATIAL_LAG]),
+    Hypothesis.of([CONTEXTUAL, SPATIAL_ERROR]),
+)
+"""The tests of the spatial Durbin model that spreg prints."""
 
 
 def evaluate(
-    model: Specification, selection: Selection, *, held: Mapping[str, float] | None = None, traces: str = "auto"
+    model: Specification,
+    selection: Selection,
+    *,
+    contextual: Names = (),
+    held: Mapping[str, float] | None = None,
+    traces: str = "auto",
 ) -> Evaluation:
     if model.panel.n_periods > 1:
         raise InputError(
@@ -31,10 +45,13 @@ def evaluate(
         "sandwich": lambda hypothesis: spatial.needs_only_least_squares(hypothesis) and not held,
         "moran": lambda hypothesis: hypothesis == companions.HYPOTHESIS and not held,
     }
-    rows = selection.rows(SPATIAL, spatial.STANDARD, sandwich_first(methods, model.panel.n_units))
+    contextual = split_names(contextual)
+    standard = spatial.STANDARD + DURBIN * bool(contextual)
+    rows = selection.rows((*SPATIAL, CONTEXTUAL), standard, sandwich_first(methods, model.panel.n_units))
+    added = added_regressors(model, contextual)[CONTEXTUAL] if any(CONTEXTUAL in h.effects for h, _ in rows) else None
     full = selection.full_model(SPATIAL, rows)
-    evaluation = spatial.run(model, rows, _label, also_fit=full, held=held, traces=traces)
-    return replace(evaluation, settings={"held": held})
+    evaluation = spatial.run(model, rows, _label, also_fit=full, held=held, traces=traces, contextual=added)
+    return replace(evaluation, settings={"held": held} | ({"contextual": list(contextual)} if contextual else {}))
 
 
 def _label(hypothesis: Hypothesis, method: str) -> str:

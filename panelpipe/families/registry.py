@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from panelpipe.errors import InputError
 from panelpipe.families.selection import Selection, check_choice
 from panelpipe.models.absorbed import Absorbed
 
@@ -29,6 +30,8 @@ class Family:
     roles: tuple[str, ...] = ("lag", "error")
     """The weights that it has a use for."""
     keeps_gaps: bool = False
+    takes_own_lags: bool = False
+    """Whether a formula may have lag(y) or W(y) on its right."""
     resamples: bool = True
     """Whether the bootstrap can impose its nulls."""
     estimates: bool = True
@@ -44,6 +47,12 @@ class Family:
         for key, value in settings.items():
             if (choices := self.options.get(key)) and value != choices[0]:
                 check_choice(key.replace("_", " "), value, list(filter(None, choices)))
+        if model.own_lags and not self.takes_own_lags:
+            effect, term = next(iter(model.own_lags.items()))
+            raise InputError(
+                f"The term {term} is the effect {effect}, and the {self.name} tests need exogenous regressors. Use "
+                f"`panelpipe test general` or `fit`, which estimate it, or take it out of the formula."
+            )
         module = import_module(f"panelpipe.families.{self.name.replace('-', '_')}")
         evaluation: Evaluation = module.evaluate(model.absorbing(self.absorbed(settings)), selection, **settings)
         return evaluation
@@ -56,6 +65,7 @@ GENERAL = Family(
     {"fixed_effects": ("both", "none", "unit", "time"), "factors": (), "contextual": ()},
     roles=("lag", "error", "spacetime"),
     keeps_gaps=True,
+    takes_own_lags=True,
     resamples=False,
     sandwich_limits="",
 )
@@ -90,7 +100,7 @@ CROSS_SECTION = Family(
     "cross-section",
     "Spatial cross-section",
     "A spatial lag and a spatial error in one period.",
-    {"held": (), "traces": TRACES},
+    {"contextual": (), "held": (), "traces": TRACES},
 )
 NETWORK = Family(
     "network",

@@ -10,7 +10,7 @@ from panelpipe.inference.hypotheses import CONTEXTUAL, RANDOM_EFFECTS, WORDS, Hy
 
 Names: TypeAlias = str | Iterable[str] | None
 """One name, several joined by commas, or a list of them."""
-_SEEN_BY = {RANDOM_EFFECTS: "pooled static", CONTEXTUAL: "general or network"}
+_SEEN_BY = {RANDOM_EFFECTS: "pooled static", CONTEXTUAL: "general, cross-section or network"}
 
 
 def split_names(names: Names) -> tuple[str, ...]:

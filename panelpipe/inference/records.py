@@ -19,13 +19,13 @@ def record_of(evaluation: Evaluation, heading: Mapping[str, Any], notes: Iterabl
         **heading,
         "settings": dict(evaluation.settings),
         "notes": [*notes, *evaluation.notes],
-        "tests": [_test_record(outcome) for outcome in evaluation.outcomes],
-        "fits": [_fit_record(fit) for fit in evaluation.fits],
+        "tests": [row_record(outcome) for outcome in evaluation.outcomes],
+        "fits": [fit_record(fit) for fit in evaluation.fits],
     }
 
 
-def _test_record(outcome: Outcome) -> dict[str, Any]:
-    statistic = _number(outcome.statistic)
+def row_record(outcome: Outcome) -> dict[str, Any]:
+    statistic = number(outcome.statistic)
     log_p = None if statistic is None else min(float(outcome.log_p), 0.0)
     return {
         "label": outcome.label,
@@ -39,22 +39,22 @@ def _test_record(outcome: Outcome) -> dict[str, Any]:
         "log10_p": None if log_p is None else log_p / math.log(10),
         "note": _note(outcome.remarks),
         "distribution": outcome.distribution.name,
-        "signed_root": _number(outcome.signed_root),
-        "estimate": _number(outcome.estimate),
-        "approximation_error": None if statistic is None else _number(outcome.approximation_error),
-        "details": {name: _number(value) for name, value in outcome.details.items()},
+        "signed_root": number(outcome.signed_root),
+        "estimate": number(outcome.estimate),
+        "approximation_error": None if statistic is None else number(outcome.approximation_error),
+        "details": {name: number(value) for name, value in outcome.details.items()},
     }
 
 
-def _fit_record(fit: Estimate) -> dict[str, Any]:
+def fit_record(fit: Estimate) -> dict[str, Any]:
     return {
         "estimated": list(fit.estimated),
         "method": fit.method,
         "parameters": [
-            {"name": name, "estimate": _number(estimate), "standard_error": _number(error)}
+            {"name": name, "estimate": number(estimate), "standard_error": number(error)}
             for name, estimate, error in zip(fit.names, fit.values, fit.standard_errors, strict=True)
         ],
-        "log_likelihood": _number(fit.log_likelihood),
+        "log_likelihood": number(fit.log_likelihood),
         "note": _note(fit.remarks),
     }
 
@@ -63,5 +63,5 @@ def _note(remarks: Iterable[Remark]) -> str | None:
     return " ".join(dict.fromkeys(remark.text for remark in remarks if remark.where)) or None
 
 
-def _number(value: Any) -> float | None:
+def number(value: Any) -> float | None:
     return float(value) if np.isfinite(value) else None

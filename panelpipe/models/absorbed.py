@@ -19,6 +19,10 @@ class Absorbed:
         return cls(units, periods, fixed_effects == "group", first_period)
 
     @property
+    def name(self) -> str:
+        return "group" if self.groups else ("none", "unit", "time", "both")[self.units + 2 * self.periods]
+
+    @property
     def in_words(self) -> str | None:
         """None when nothing is absorbed."""
         kinds = ["unit"] * self.units + ["period"] * self.periods + ["group"] * self.groups

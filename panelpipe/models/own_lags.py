@@ -1,6 +1,7 @@
 """Catches a lag of the outcome that the user has put among the regressors."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -52,11 +53,17 @@ def lagged_level_remarks(model: Specification) -> list[Remark]:
     That is an identity in every cell, so a corner of the panel shows it, at a cost that does not grow with the panel.
     """
     panel, design = model.panel, model.design
-    if panel.n_periods < 2 or not design.regressors or model.replicated:
+    design = replace(design, regressors=tuple(c for c in design.regressors if not expressions.is_spatial(c.expression)))
+    if (
+        panel.n_periods < 2
+        or not design.regressors
+        or model.replicated
+        or expressions.is_spatial(model.outcome.expression)
+    ):
         return []
     periods = slice(max(panel.n_periods - SAMPLED_PERIODS, int(panel.n_periods > 3)), panel.n_periods)
     units = slice(0, min(panel.n_units, SAMPLED_UNITS))
-    names = {name for column in (design.response, *design.regressors) for name in expressions.names(column.expression)}
+    names = {leaf.key for c in (design.response, *design.regressors) for leaf in expressions.leaves(c.expression)}
     corner = {name: panel.variables[name].values.cut(periods, units) for name in names}
     scales = model.engine.run(_growth_scales, design, corner, label="Checking lags")
     outcome = design.response.name

@@ -4,20 +4,27 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self, TypeAlias
 
+import numpy as np
+
 from panelpipe.engine.passes.columns import ColumnPasses
 from panelpipe.engine.passes.series import Earlier, Lag, Series
 from panelpipe.engine.passes.tiles import Engine
 from panelpipe.engine.traces.sums import PairSums, pair_sums
 from panelpipe.errors import InputError
-from panelpipe.inference.hypotheses import SPACETIME_LAG, SPATIAL_ERROR, SPATIAL_LAG, TIME_LAG
+from panelpipe.inference.hypotheses import SPACETIME_LAG, SPATIAL_ERROR, SPATIAL_LAG, TIME_LAG, WORDS
 from panelpipe.models.absorbed import Absorbed
 from panelpipe.panel.arrays import MemoryGrid
 from panelpipe.panel.design import INTERCEPT, Column, DesignMatrix, bind
+from panelpipe.panel.expressions import Call, Name, leaves
 from panelpipe.panel.formula import Formula, parse_terms
-from panelpipe.panel.panel import Matrix, Panel, Role
+from panelpipe.panel.lags import with_lags, without_own_lags
+from panelpipe.panel.panel import Matrix, Panel, Role, Variable
 
 Regressors: TypeAlias = Mapping[str, Series]
 """By the names that results give them."""
+PERIOD = "\0period"
+"""The variable behind period dummies, under a name that no formula can have."""
+_OWN_LAGS = {(1, 0): TIME_LAG, (0, 1): SPATIAL_LAG, (1, 1): SPACETIME_LAG}
 ROLES: dict[str, Role] = {SPATIAL_LAG: "lag", SPATIAL_ERROR: "error", SPACETIME_LAG: "spacetime"}
 
 
@@ -26,6 +33,8 @@ class Specification:
     design: DesignMatrix
     engine: Engine
     absorbed: Absorbed = field(default_factory=Absorbed)
+    own_lags: Mapping[str, str] = field(default_factory=dict)
+    """The effects that the formula wrote as lags of the outcome, each with its term."""
 
     @classmethod
     def of(cls, formula: Formula, panel: Panel) -> Self:
@@ -33,7 +42,14 @@ class Specification:
             raise InputError(
                 "The tests need weights. Give a weights file with -w, or a store that was ingested with one."
             )
-        return cls.with_design(bind(formula, panel.variables, ColumnPasses(Engine(panel))), panel)
+        written, (formula, own) = formula.response, without_own_lags(formula)
+        design = bind(formula, panel.variables, ColumnPasses(Engine(panel)))
+        panel = with_lags(panel, (column.expression for column in (design.response, *design.regressors)))
+        notes = [f"The term {label} is the {WORDS[_OWN_LAGS[kind]]}, not a regressor." for label, kind in own.items()]
+        if written != formula.response:
+            notes.append(f"The model is in levels, so the time lag less one is the coefficient for {written}.")
+        model = cls.with_design(design, replace(panel, notes=(*panel.notes, *notes)))
+        return replace(model, own_lags={_OWN_LAGS[kind]: label for label, kind in own.items()})
 
     @classmethod
     def with_design(cls, design: DesignMatrix, panel: Panel) -> Self:
@@ -58,6 +74,24 @@ class Specification:
         """Whether the panel holds many simulated samples."""
         grids = (variable.values for variable in self.panel.variables.values())
         return any(isinstance(grid, MemoryGrid) and grid.values.ndim > 2 for grid in grids)
+
+    @property
+    def period_columns(self) -> set[str]:
+        """The names under which a term can read the period itself."""
+        column = str(self.panel.provenance.get("time")).casefold()
+        return {name for name in self.panel.variables if name.casefold() in (column, PERIOD)}
+
+    def with_period_dummies(self) -> Self:
+        """With regressors in place of the period effects."""
+        panel = self.panel
+        numbers = np.broadcast_to(np.arange(panel.n_periods)[:, None], (panel.n_periods, panel.n_units))
+        dummies = [
+            Column(f"period[{label}]", Call("equal", (Name(PERIOD), float(number))))
+            for number, label in enumerate(panel.periods)
+        ]
+        design = replace(self.design, regressors=(*dummies[1:], *self.design.regressors), intercept=True)
+        panel = replace(panel, variables={**panel.variables, PERIOD: Variable(MemoryGrid(numbers))})
+        return self.with_design(design, panel).absorbing(replace(self.absorbed, periods=False))
 
     def absorbing(self, absorbed: Absorbed) -> Self:
         return replace(self, absorbed=absorbed)
@@ -88,7 +122,13 @@ class Specification:
 
     def columns_of(self, terms: Sequence[str]) -> tuple[Column, ...]:
         """The design columns of further terms, whose variables the panel has."""
-        return bind(parse_terms(terms), self.panel.variables, ColumnPasses(self.engine)).regressors if terms else ()
+        columns = bind(parse_terms(terms), self.panel.variables, ColumnPasses(self.engine)).regressors if terms else ()
+        for column in columns:
+            if any(leaf.key not in self.panel.variables for leaf in leaves(column.expression)):
+                raise InputError(
+                    f"{column.name} has a lag that the formula lacks. Write W({column.name}) in the formula."
+                )
+        return columns
 
     def require_periods(self, fewest: int, reason: str) -> None:
         if self.panel.n_periods < fewest:

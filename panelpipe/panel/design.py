@@ -11,7 +11,7 @@ import numpy as np
 
 from panelpipe.errors import InputError, suggest
 from panelpipe.panel.arrays import Array
-from panelpipe.panel.expressions import WHOLE_COLUMN, Call, Expression, Name
+from panelpipe.panel.expressions import WHOLE_COLUMN, Call, Expression, Name, current
 from panelpipe.panel.formula import MOST_COLUMNS, Formula
 from panelpipe.panel.panel import Variable
 
@@ -124,7 +124,9 @@ class _Binder:
                 return Call(test, (column, float(levels.index(level))))
             case Call("center" | "scale" as function, (argument,)):
                 inner = self.number(label, argument)
-                mean, deviation = self.survey.mean_and_deviation(Column(label, inner))
+                mean, deviation = self.survey.mean_and_deviation(
+                    Column(label, current(inner))
+                )  # one scale for all lags
                 centred = Call("subtract", (inner, mean))
                 return centred if function == "center" else Call("divide", (centred, deviation or 1.0))
             case Call(function, _) if function in WHOLE_COLUMN:

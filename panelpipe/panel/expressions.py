@@ -2,7 +2,7 @@
 
 import ast
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -12,13 +12,17 @@ from panelpipe.errors import InputError, suggest
 from panelpipe.panel.arrays import Array
 
 ELEMENTWISE = ("abs", "cos", "exp", "log", "log10", "log1p", "log2", "sin", "sqrt", "arcsinh")
+SPATIAL = "W"
 WHOLE_COLUMN = {"C": 1, "center": 1, "scale": 1, "poly": 2}
 """Functions that need a fact about the whole column first, with the number of arguments that each takes."""
-_ARGUMENTS = dict.fromkeys((*ELEMENTWISE, "I"), 1) | WHOLE_COLUMN
+_ARGUMENTS = dict.fromkeys((*ELEMENTWISE, "I", SPATIAL, "lag", "diff"), 1) | WHOLE_COLUMN
+MOST_DIFFERENCES = 4
+"""Each one doubles the expression."""
 _ELSEWHERE = {
     "ln": " Write log.",
     **dict.fromkeys(("factor", "as.factor"), " Write C."),
-    **dict.fromkeys(("lag", "diff"), " The tests lag the outcome themselves; make other lags as columns beforehand."),
+    **dict.fromkeys(("L", "shift"), " Write lag."),
+    **dict.fromkeys(("w", "slag"), " Write W."),
 }
 _OPERATORS: dict[type[ast.AST], str] = {
     ast.Add: "add",
@@ -40,12 +44,19 @@ _OPERATORS: dict[type[ast.AST], str] = {
 @dataclass(frozen=True)
 class Name:
     name: str
+    lag: int = 0
+    """Periods before the current one. `lag` and `diff` are resolved into this as they are parsed."""
+
+    @property
+    def key(self) -> str:
+        """Among the variables of a panel that has been given its lags."""
+        return f"lag({self.name}, {self.lag})" if self.lag else self.name
 
 
 @dataclass(frozen=True)
 class Call:
     function: str
-    """A NumPy ufunc, or one of WHOLE_COLUMN until the formula is bound to a panel."""
+    """A NumPy ufunc, the spatial lag, or one of WHOLE_COLUMN until the formula is bound to a panel."""
     arguments: tuple["Expression", ...]
 
 
@@ -65,16 +76,40 @@ def parse(text: str) -> Expression:
         raise InputError(f"Cannot read {text!r} in the formula. Put a column's unusual name in `backticks`.") from None
 
 
+def parts(expression: Expression) -> Iterator[Expression]:
+    """The expression, and all those inside it."""
+    yield expression
+    for argument in expression.arguments if isinstance(expression, Call) else ():
+        yield from parts(argument)
+
+
+def leaves(expression: Expression) -> tuple[Name, ...]:
+    """The columns that an expression reads, each with its lag."""
+    return tuple(dict.fromkeys(part for part in parts(expression) if isinstance(part, Name)))
+
+
 def names(expression: Expression) -> tuple[str, ...]:
-    """The columns that an expression reads."""
+    return tuple(dict.fromkeys(leaf.name for leaf in leaves(expression)))
+
+
+def is_spatial(expression: Expression) -> bool:
+    return any(isinstance(part, Call) and part.function == SPATIAL for part in parts(expression))
+
+
+def lagged(expression: Expression, periods: int) -> Expression:
     if isinstance(expression, Call):
-        return tuple(dict.fromkeys(name for argument in expression.arguments for name in names(argument)))
-    return (expression.name,) if isinstance(expression, Name) else ()
+        return Call(expression.function, tuple(lagged(argument, periods) for argument in expression.arguments))
+    return Name(expression.name, expression.lag + periods) if isinstance(expression, Name) else expression
+
+
+def current(expression: Expression) -> Expression:
+    """Moved forward in time until it reads the current period."""
+    return lagged(expression, -min((leaf.lag for leaf in leaves(expression)), default=0))
 
 
 def evaluate(expression: Expression, read: Callable[[str], Array]) -> Array:
     if isinstance(expression, Name):
-        return read(expression.name)
+        return read(expression.key)
     if isinstance(expression, Call):
         arguments = [evaluate(argument, read) for argument in expression.arguments]
         with np.errstate(all="ignore"):
@@ -109,9 +144,19 @@ def _convert(node: ast.expr, quoted: Mapping[str, str], text: str) -> Expression
                     f"A formula cannot call {name!r}.{_ELSEWHERE.get(name) or suggest(name, _ARGUMENTS)} "
                     f"Its functions are {', '.join(sorted(_ARGUMENTS))}."
                 )
+            if name == "lag" and not keywords and len(arguments) in (1, 2):
+                periods = _convert(arguments[1], quoted, text) if len(arguments) == 2 else 1.0
+                if not isinstance(periods, float) or not periods.is_integer() or periods < 1:
+                    raise InputError(f"In the formula's {text!r}, the number of periods is a whole number from 1.")
+                return lagged(_convert(arguments[0], quoted, text), int(periods))
             if keywords or len(arguments) != _ARGUMENTS[name]:
                 takes = "a column and a degree" if name == "poly" else "one argument"
                 raise InputError(f"In the formula's {text!r}, {name} takes {takes} and no options.")
+            if name == "diff":
+                if text.count("diff(") > MOST_DIFFERENCES:
+                    raise InputError(f"A term can have at most {MOST_DIFFERENCES} differences. Make a column of some.")
+                level = _convert(arguments[0], quoted, text)
+                return Call("subtract", (level, lagged(level, 1)))
             return _convert(arguments[0], quoted, text) if name == "I" else call(name, *arguments)
     raise InputError(
         f"The formula's {text!r} is not allowed. A formula holds columns, numbers, arithmetic, comparisons and the "

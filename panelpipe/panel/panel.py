@@ -93,6 +93,11 @@ class Panel:
         return self.calendar.labels
 
     @property
+    def in_memory(self) -> bool:
+        """Its rows of the weights are, exactly when its values are."""
+        return all(isinstance(matrix.rows, MemoryRows) for matrix in self.weights.values())
+
+    @property
     def has_gaps(self) -> bool:
         return any(variable.has_gaps for variable in self.variables.values())
 

@@ -3,7 +3,6 @@
 import html
 import io
 import itertools
-import math
 import re
 import shutil
 from collections.abc import Mapping, Sequence
@@ -12,6 +11,8 @@ from typing import Any
 
 from panelpipe.families.registry import FAMILIES
 from panelpipe.inference.hypotheses import TIME_LAG, WORDS, Hypothesis, effects_in_words
+from panelpipe.report.estimates import model_sections
+from panelpipe.report.sections import Section, error_text, figure, p_value_text, section_of
 
 METHODS = {
     "sandwich": "allows non-normal errors and variances that differ by unit",
@@ -26,23 +27,9 @@ METHODS = {
     "hausman": "fixed against random effects in the static regression, clustered by unit; a rejection favours fixed",
     "f": "the F test of least squares",
 }
+REPRODUCE = "To fit this model again:"
 WIDEST = 120
 _SCALINGS = {"row": "row-standardised", "spectral": "scaled by their spectral radius", "none": "not standardised"}
-_WORDED = ("Label", "Finding", "Outcome", "Test", "Value", "Source")
-
-
-@dataclass(frozen=True)
-class Section:
-    """A table of plain text cells."""
-
-    title: str
-    header: Sequence[str]
-    rows: Sequence[Sequence[str]]
-
-    @property
-    def worded(self) -> list[bool]:
-        """For each column, whether it holds words rather than figures."""
-        return [place == 0 or name in _WORDED for place, name in enumerate(self.header)]
 
 
 @dataclass(frozen=True)
@@ -61,7 +48,7 @@ class Page:
     @property
     def brief(self) -> list[Section]:
         """A diagnosis's own tables hold its tests already."""
-        return self.findings or self.tests + self.fits
+        return (self.findings or self.tests) + self.fits
 
 
 def layout(record: Mapping[str, Any]) -> Page:
@@ -82,31 +69,29 @@ def layout(record: Mapping[str, Any]) -> Page:
     for test in record["tests"]:
         by_method.setdefault((test.get("family"), test["method"]), []).append(test)
     tests = [_tests(*key, rows, mark, record["family"]) for key, rows in by_method.items()]
-    fitted = [fit for fit in record["fits"] if fit["estimated"]]
-    fits = [_fits(method, fitted, mark) for method in dict.fromkeys(fit["method"] for fit in fitted)]
+    fitted = [fit for fit in record["fits"] if fit["estimated"] and not verdict]
+    if whole := [fit for fit in record["fits"] if "impacts" in fit]:
+        fits = model_sections(whole, record.get("provenance", {}).get("time"), mark)
+        if others := [{**entry["fit"], "name": entry["weights"]} for entry in record.get("comparison", ())]:
+            fits += model_sections(others, record["provenance"].get("time"), mark)[:1]
+    else:
+        fits = [_fits(method, fitted, mark) for method in dict.fromkeys(fit["method"] for fit in fitted)]
+    if "comparison" in record:
+        findings.insert(0, _comparison(record["comparison"]))
     title = f"{kind_of(record)}: {record['formula']}"
     summary = ["; ".join([size, *settings])]
     return Page(title, summary, tests, fits, list(footnotes), list(record["notes"]), verdict, findings)
 
 
 def kind_of(record: Mapping[str, Any]) -> str:
-    return FAMILIES[record["family"]].title if record["family"] in FAMILIES else "Diagnosis"
+    titles = {name: family.title for name, family in FAMILIES.items()}
+    return (titles | {"diagnose": "Diagnosis", "fit": "Fitted model"})[record["family"]]
 
 
 def _common_opening(notes: list[str]) -> str:
     """The whole sentences that every note begins with, which one footnote can hold."""
     sentences = zip(*(re.split(r"(?<=\.) ", note) for note in notes), strict=False)
     return " ".join(same[0] for same in itertools.takewhile(lambda same: len(set(same)) == 1, sentences))
-
-
-def p_value_text(log10_p: float | None) -> str:
-    if log10_p is None:
-        return "-"
-    if log10_p >= -4:
-        return f"{10**log10_p:.4f}"
-    exponent = math.floor(log10_p)
-    mantissa = round(10 ** (log10_p - exponent), 1)
-    return f"{mantissa:.1f}e{exponent}" if mantissa < 10 else f"1.0e{exponent + 1}"
 
 
 def p_in_words(test: Mapping[str, Any]) -> str:
@@ -148,6 +133,8 @@ def as_text(record: Mapping[str, Any]) -> str:
         console.print(Text(f"\n{section.title}"), table)
     for line in _closing_lines(page):
         console.print(Text(f"\n{line}"))
+    if command := (page.verdict or {}).get("command"):
+        console.print(Text(f"\n{REPRODUCE}\n{command}"), soft_wrap=True)
     return "\n".join(line.rstrip() for line in out.getvalue().splitlines())
 
 
@@ -165,6 +152,8 @@ def as_html(record: Mapping[str, Any]) -> str:
         caption = f'<caption style="caption-side:top;text-align:left">{html.escape(section.title)}</caption>'
         parts.append(f"<table>{caption}<thead>{head}</thead><tbody>{body}</tbody></table>")
     parts += [f"<p>{html.escape(line)}</p>" for line in _closing_lines(page)]
+    if command := (page.verdict or {}).get("command"):
+        parts.append(f"<p>{REPRODUCE}</p><pre>{html.escape(command)}</pre>")
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
 
@@ -178,6 +167,22 @@ def _closing_lines(page: Page) -> list[str]:
     steps = [] if page.verdict is None else page.verdict["steps"]
     numbered = [f"[{number}] {text}" for number, text in enumerate(page.footnotes, start=1)]
     return numbered + steps + [f"Note: {note}" for note in page.notes]
+
+
+def _comparison(entries: Sequence[Mapping[str, Any]]) -> Section:
+    def remaining(entry: Mapping[str, Any]) -> str:
+        tests = ((other["weights"], other["test"]) for other in entry["remaining"])
+        return "; ".join(
+            f"under {name}: {'no test' if row['p_value'] is None else p_in_words(row)}" for name, row in tests
+        )
+
+    columns = {
+        "Weights": [entry["weights"] for entry in entries],
+        "Verdict": [model_in_words(entry["verdict"]["effects"]) for entry in entries],
+        "Confidence": [entry["verdict"]["confidence"] for entry in entries],
+        "Dependence that remains": list(map(remaining, entries)),
+    }
+    return section_of("The weights compared; the rest of the page is for the first", columns)
 
 
 def _setting(value: Any) -> str:
@@ -194,9 +199,9 @@ def _effects(verdict: Mapping[str, Any], tests: Sequence[Mapping[str, Any]], mar
         "Effect": [WORDS[size["effect"]] for size in sizes],
         "Finding": [size["finding"] for size in sizes],
         "Estimate": [
-            _optional(size["estimate"], ".3f" if abs(size["estimate"] or 0) >= 0.01 else ".2g") for size in sizes
+            figure(size["estimate"], ".3f" if abs(size["estimate"] or 0) >= 0.01 else ".2g") for size in sizes
         ],
-        "Std. error": [_error(size["standard_error"]) for size in sizes],
+        "Std. error": [error_text(size["standard_error"]) for size in sizes],
         "p-value": [p_value_text(row["log10_p"]) for row in rows],
         "Test": [_kind(row, named=True) for row in rows],
         "Note": [
@@ -215,7 +220,7 @@ def _models(verdict: Mapping[str, Any], tests: Sequence[Mapping[str, Any]], mark
         "Model with": [effects_in_words(model["effects"]) or "no dependence" for model in models],
         "Outcome": [outcomes[model["rejected"]] for model in models],
         "Statistic": ["-" if row["statistic"] is None else f"{row['statistic']:.3f}" for row in rows],
-        "df": [_optional(row["df"], "d") for row in rows],
+        "df": [figure(row["df"], "d") for row in rows],
         "p-value": [p_value_text(row["log10_p"]) for row in rows],
         "Test": [_kind(row, named=False) for row in rows],
         "Note": [mark(row["note"]) for row in rows],
@@ -236,10 +241,10 @@ def _tests(family: str | None, method: str, tests: list[Mapping[str, Any]], mark
         "Test for": [test_in_words(test) for test in tests],
         "Label": [test["label"] if test["label"].casefold() != method else "" for test in tests],
         "Statistic": ["-" if test["statistic"] is None else f"{test['statistic']:.3f}" for test in tests],
-        "±root": [_optional(test["approximation_error"], ".4f") for test in tests],
-        "df": [_optional(test["df"], "d") for test in tests],
+        "±root": [figure(test["approximation_error"], ".4f") for test in tests],
+        "df": [figure(test["df"], "d") for test in tests],
         "p-value": [p_value_text(test["log10_p"]) for test in tests],
-        "Bootstrap p": [_optional(test.get("bootstrap_p_value"), ".4f") for test in tests],
+        "Bootstrap p": [figure(test.get("bootstrap_p_value"), ".4f") for test in tests],
         "Note": [mark(test["note"]) for test in tests],
     }
     title = f"{method}: {METHODS[method]}" if method in METHODS else method
@@ -260,23 +265,8 @@ def _fits(method: str, fits: list[Mapping[str, Any]], mark: Any) -> Section:
     for effect, words in WORDS.items():
         parameters = [next((p for p in reversed(fit["parameters"]) if p["name"] == effect), None) for fit in fits]
         columns[words] = [
-            _optional(p["estimate"], ".4g") + _error(p["standard_error"], " ({})") if p else "" for p in parameters
+            figure(p["estimate"], ".4g") + error_text(p["standard_error"], " ({})") if p else "" for p in parameters
         ]
-    columns["Log-likelihood"] = [_optional(fit["log_likelihood"], ".2f") for fit in fits]
+    columns["Log-likelihood"] = [figure(fit["log_likelihood"], ".2f") for fit in fits]
     columns["Note"] = [mark(fit["note"]) for fit in fits]
     return section_of(f"Estimates by {method}, with standard errors", columns)
-
-
-def section_of(title: str, columns: Mapping[str, list[str]]) -> Section:
-    """Empty columns are left out."""
-    used = {name: cells for name, cells in columns.items() if any(cells)}
-    return Section(title, list(used), list(zip(*used.values(), strict=True)))
-
-
-def _error(value: float | None, frame: str = "{}") -> str:
-    """Two significant digits, a final zero included."""
-    return _optional(value, ".0f" if 9.95 <= (value or 0) < 1e4 else "#.2g", frame)
-
-
-def _optional(value: float | None, style: str, frame: str = "{}") -> str:
-    return "" if value is None else frame.format(format(value, style))

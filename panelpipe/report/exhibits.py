@@ -1,6 +1,5 @@
 """The small summaries of data, weights and residuals that a report shows. Their size does not grow with the units."""
 
-from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -12,7 +11,6 @@ from panelpipe.inference.hypotheses import SPATIAL_LAG
 from panelpipe.models.innovations import Innovations, innovations
 from panelpipe.models.specification import Specification
 from panelpipe.panel.arrays import Array, SparseRows
-from panelpipe.panel.design import Column
 from panelpipe.panel.panel import Matrix
 
 MOST_POINTS = 1_500
@@ -22,11 +20,9 @@ REACH = 4.0
 """The bins span this many standard deviations on each side of zero."""
 
 
-def exhibits_of(
-    model: Specification, effects: Mapping[str, float] | None = None, contextual: tuple[Column, ...] = ()
-) -> dict[str, Any]:
-    """Plain data for a report. `effects` and `contextual` describe a fitted model, to compare with least squares."""
-    residuals = innovations(model, {})
+def exhibits_of(model: Specification, fitted: Innovations | None = None) -> dict[str, Any]:
+    """Plain data for a report. `fitted` are a model's residuals, to compare with those of least squares."""
+    residuals = innovations(model)
     products = _products(model, residuals)
     periods, n_units = model.panel.periods[model.absorbed.first_period :], model.panel.n_units
     sums = model.sums(SPATIAL_LAG)
@@ -36,7 +32,6 @@ def exhibits_of(
         with np.errstate(all="ignore"):
             return [float(value) if np.isfinite(value) else None for value in scale * sums[1] / sums[0]]
 
-    fitted = innovations(model, effects or {}, contextual) if effects or contextual else None
     return {
         "variables": _variables(model),
         "weights": {role: _links(model, matrix) for role, matrix in model.panel.weights.items()},

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from panelpipe.report.display import as_text
+from panelpipe.report.estimates import coefficients, with_interval
 from panelpipe.report.latex import as_latex
 
 
@@ -24,13 +25,24 @@ def render(record: Mapping[str, Any], style: str) -> str:
 
 
 def as_csv(record: Mapping[str, Any]) -> str:
-    """One line for each test."""
-    out = io.StringIO()
-    names = list(dict.fromkeys(name for test in record["tests"] for name in test if name != "details"))
+    """One line for each test, or for a fitted model one for each coefficient and impact."""
+    out, rows = io.StringIO(), record["tests"] or estimate_rows(record)
+    names = list(dict.fromkeys(name for row in rows for name in row if name != "details"))
     writer = csv.writer(out, lineterminator="\n")
     writer.writerow(names)
-    writer.writerows([cell(test.get(name)) for name in names] for test in record["tests"])
+    writer.writerows([cell(row.get(name)) for name in names] for row in rows)
     return out.getvalue()
+
+
+def estimate_rows(record: Mapping[str, Any]) -> list[dict[str, Any]]:
+    rows = []
+    for number, fit in enumerate(record["fits"], start=1):
+        slopes = [{"term": row["name"], "kind": "coefficient", **row} for row in coefficients(fit)]
+        for row in (*slopes, *map(with_interval, fit["impacts"])):
+            numbers = {key: row[key] for key in ("estimate", "standard_error", "p_value", "lower", "upper")}
+            about = {"model": fit.get("name") or number, "term": row["term"], "kind": row["kind"]}
+            rows.append({**about, "horizon": row.get("horizon"), **numbers, "note": fit["note"]})
+    return rows
 
 
 def cell(value: Any) -> Any:

@@ -5,7 +5,8 @@ import unicodedata
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from panelpipe.report.display import Section, layout
+from panelpipe.report.display import layout
+from panelpipe.report.sections import Section
 
 _SPECIAL = {
     **{character: f"\\{character}" for character in "#$%&_{}"},
@@ -41,11 +42,12 @@ def as_latex(record: Mapping[str, Any]) -> str:
         summary = [page.verdict["text"], *page.verdict["doubts"], *summary]
     floats = _floats(page.findings or page.tests)
     captions = [page.title] + [f"{page.title} (continued)"] * (len(floats) - 1)
-    if page.fits and not page.verdict:
-        floats, captions = [*floats, page.fits], [*captions, f"{page.title} (estimates)"]
+    estimates = _floats(page.fits) if page.verdict or not floats else [page.fits] * bool(page.fits)
+    captions = captions[: len(floats)] + [page.title + " (estimates)" * bool(floats)] * len(estimates)
+    floats += estimates
     tables = []
     for caption, sections in zip(captions, floats, strict=True):
-        cells = " ".join(row[-1] for section in sections for row in section.rows if section.header[-1] == "Note")
+        cells = " ".join(cell for section in sections for row in ([section.title], *section.rows) for cell in row)
         own = [note for note in notes if note in page.notes or note.split()[0] in cells]
         tables.append(_float(caption, sections, summary + own))
     return "% Needs \\usepackage{booktabs}\n" + "\n".join(tables)
@@ -140,7 +142,7 @@ def _figure(cell: str) -> str:
     if cell == "-":
         return "--"
     estimate, _, error = cell.partition(" (")
-    if error:
+    if error and _NUMBER.fullmatch(estimate):
         return rf"\begin{{tabular}}[t]{{@{{}}r@{{}}}}{_figure(estimate)}\\({_figure(error[:-1])})\end{{tabular}}"
     number = _NUMBER.fullmatch(cell)
     if number is None:

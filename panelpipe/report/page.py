@@ -6,7 +6,8 @@ from typing import Any
 
 import jinja2
 
-from panelpipe.report.display import Section, kind_of, layout, section_of
+from panelpipe.report.display import kind_of, layout
+from panelpipe.report.sections import Section, section_of
 
 _ROLES = {"lag": "Weights", "error": "Error weights", "spacetime": "Space-time weights"}
 

@@ -1,13 +1,19 @@
 """The results of one run, as users receive them."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+from panelpipe.errors import InputError
 from panelpipe.report.display import as_html, as_text
+from panelpipe.report.estimates import coefficients, with_interval
+from panelpipe.report.formats import estimate_rows, render
 
 if TYPE_CHECKING:
     import pandas as pd
+
+
+_NUMBERS = ["estimate", "standard_error", "p_value", "lower", "upper"]
 
 
 class Results:
@@ -22,9 +28,14 @@ class Results:
         return copy.deepcopy(self._record)
 
     def to_frame(self) -> "pd.DataFrame":
-        """One row for each test. A list of effects is written as its names joined by commas."""
+        """One row for each test. A list of effects is written as its names joined by commas.
+
+        Fitted models have no tests, and give a row for each coefficient and each impact.
+        """
         import pandas as pd
 
+        if not self._record["tests"]:
+            return pd.DataFrame(estimate_rows(self._record))
         rows = [
             {name: ",".join(value) if isinstance(value, list) else value for name, value in test.items()}
             for test in self._record["tests"]
@@ -34,6 +45,14 @@ class Results:
         frame = pd.DataFrame(rows).drop(columns="details")
         return frame.astype({"df": "Int64"} | dict.fromkeys(numbers, "float64"))
 
+    def to_html(self) -> str:
+        """A whole page that needs no other file."""
+        return render(self._record, "html")
+
+    def to_latex(self) -> str:
+        """Tables for a paper, which need the booktabs package."""
+        return render(self._record, "latex")
+
     def __str__(self) -> str:
         return as_text(self._record)
 
@@ -41,3 +60,88 @@ class Results:
 
     def _repr_html_(self) -> str:
         return as_html(self._record)
+
+
+class Fitted(Results):
+    """Results with a fitted model, which `fit` and `diagnose` give."""
+
+    def __init__(self, record: Mapping[str, Any], residuals: Callable[[], Any] | None = None) -> None:
+        super().__init__(record)
+        self._residuals = residuals
+
+    @property
+    def params(self) -> "pd.Series":
+        """The slopes and the effects."""
+        return self._table()["estimate"]
+
+    @property
+    def std_errors(self) -> "pd.Series":
+        return self._table()["standard_error"]
+
+    @property
+    def pvalues(self) -> "pd.Series":
+        return self._table()["p_value"]
+
+    @property
+    def cov(self) -> "pd.DataFrame":
+        import pandas as pd
+
+        names = self.params.index
+        return pd.DataFrame([row[:-1] for row in self._fit["covariance"][:-1]], names, names, dtype=float)
+
+    def conf_int(self, level: float = 0.95) -> "pd.DataFrame":
+        """The columns `lower` and `upper`, by the normal distribution."""
+        return self._table(_checked(level))[["lower", "upper"]]
+
+    def impacts(self, level: float = 0.95) -> "pd.DataFrame":
+        """A row for each term, horizon and kind."""
+        import pandas as pd
+
+        rows = [with_interval(impact, _checked(level)) for impact in self._fit["impacts"]]
+        return pd.DataFrame(rows, columns=["term", "horizon", "kind", *_NUMBERS]).astype(dict.fromkeys(_NUMBERS, float))
+
+    @property
+    def residuals(self) -> Any:
+        """The estimated innovations, as an `xarray.DataArray` by time and unit. For a store it is lazy."""
+        if self._residuals is None:
+            raise InputError("Results that were rebuilt from a record have no data, and so no residuals. Fit again.")
+        return self._residuals()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_residuals": None}  # the data stays behind
+
+    @property
+    def _fit(self) -> Mapping[str, Any]:
+        if not self._record["fits"] or "impacts" not in self._record["fits"][0]:
+            raise InputError("These results have no fitted model. Read their notes, or call fit.")
+        return dict(self._record["fits"][0])
+
+    def _table(self, level: float = 0.95) -> "pd.DataFrame":
+        import pandas as pd
+
+        return pd.DataFrame(coefficients(self._fit, level), columns=["name", *_NUMBERS]).set_index("name").astype(float)
+
+
+def compare(fits: Mapping[str, Results] | Sequence[Results]) -> Results:
+    """Several fitted models as one table, with a column for each. A mapping's keys head the columns."""
+    named = list(fits.items()) if isinstance(fits, Mapping) else [(None, fit) for fit in fits]
+    if not named or not all(isinstance(fit, Results) for _, fit in named):
+        raise InputError("compare takes a list or a dictionary of the results of fit or diagnose.")
+    records = [fit.to_dict() for _, fit in named]
+    outcomes = [record["formula"].partition("~")[0].strip() for record in records]
+    columns = [
+        {**Fitted(record)._fit, "name": name and str(name), "outcome": outcome * (len(set(outcomes)) > 1)}
+        for (name, _), record, outcome in zip(named, records, outcomes, strict=True)
+    ]
+    shared = {key: records[0][key] for key in ("schema", "n_units", "n_periods", "provenance")}
+    formula = "; ".join(dict.fromkeys(record["formula"] for record in records))
+    notes = list(dict.fromkeys(note for record in records for note in record["notes"]))
+    return Results(
+        shared | {"family": "fit", "formula": formula, "settings": {}, "notes": notes, "tests": [], "fits": columns}
+    )
+
+
+def _checked(level: float) -> float:
+    if not 0.5 <= level < 1:
+        raise InputError(f"level is the interval's coverage, such as 0.95, not {level!r}.")
+    return level

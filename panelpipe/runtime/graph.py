@@ -87,6 +87,18 @@ def blocks_of(array: Any) -> dict[tuple[int, ...], Lazy]:
     return {place: _Node(block.key, tuple, (), block.dask) for place, block in np.ndenumerate(blocks)}
 
 
+def side_by_side(parts: Sequence[Lazy], shapes: Sequence[tuple[int, int]]) -> Any:
+    """A Dask array of some lazy two-dimensional blocks, which are computed only when it is."""
+    import dask.array
+
+    name = f"blocks-{uuid.uuid4().hex}"
+    tasks: dict[Any, Any] = _tasks(_Node(name, tuple, (list(parts),)))
+    del tasks[name]
+    for place, part in enumerate(parts):
+        tasks[name, 0, place] = part.key if isinstance(part, _Node) else part
+    return dask.array.Array(tasks, name, ((shapes[0][0],), tuple(width for _, width in shapes)), dtype=float)
+
+
 def add_up(parts: list[Any]) -> Any:
     first = parts[0]
     if is_dataclass(first) and not isinstance(first, type):

@@ -7,6 +7,7 @@ from typing import Literal, Self
 
 import numpy as np
 
+from panelpipe.engine.passes.series import Lag
 from panelpipe.models.innovations import innovations
 from panelpipe.models.specification import Specification
 from panelpipe.panel import expressions
@@ -41,7 +42,7 @@ class Resampler:
     def of(cls, scheme: Scheme, source: Specification) -> Self:
         model = Specification.with_design(source.design, _in_memory(source.panel)).absorbing(source.absorbed)
         model.engine.graph = Graph(eager=True)
-        null = innovations(model, {}, model.columns_of(scheme.contextual))
+        null = innovations(model, [Lag(model.panel.matrix("lag"), c) for c in model.columns_of(scheme.contextual)])
         residuals = np.concatenate(null.by_unit([null.series], itemgetter(0)), axis=-1)
         fitted = np.concatenate(model.engine.by_unit([model.outcome], itemgetter(0)), axis=-1)
         fitted[model.absorbed.first_period :] -= residuals

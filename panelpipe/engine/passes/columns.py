@@ -11,6 +11,7 @@ from panelpipe.engine.passes.tiles import Engine
 from panelpipe.errors import InputError
 from panelpipe.panel.arrays import Array
 from panelpipe.panel.design import Column
+from panelpipe.panel.lags import with_lags
 
 
 class Spread(NamedTuple):
@@ -26,13 +27,13 @@ class ColumnPasses:
     engine: Engine
 
     def distinct(self, column: Column, most: int) -> Array:
-        some = partial(_some_distinct, most=most + 1)
-        tiles = [tile for strip in self.engine.tiles([column], some) for tile in strip]
-        values: Array = self.engine.compute(self.engine.graph.merged(tiles, some), label="Finding levels")[0]
+        engine, some = self._for(column), partial(_some_distinct, most=most + 1)
+        tiles = [tile for strip in engine.tiles([column], some) for tile in strip]
+        values: Array = engine.compute(engine.graph.merged(tiles, some), label="Finding levels")[0]
         return values
 
     def mean_and_deviation(self, column: Column) -> tuple[float, float]:
-        spread = self.spread([column])
+        spread = ColumnPasses(self._for(column)).spread([column])
         return spread.means.item(), spread.deviations.item()
 
     def spread(self, columns: Sequence[Column]) -> Spread:
@@ -45,6 +46,9 @@ class ColumnPasses:
         if not np.isfinite(squares).all():
             raise InputError("A column holds infinite values, or values so large that their squares are. Rescale it.")
         return Spread(means, np.sqrt(squares / np.maximum(counts - 1, 1)), between / np.where(squares, squares, np.nan))
+
+    def _for(self, column: Column) -> Engine:
+        return Engine(with_lags(self.engine.panel, [column.expression]))
 
 
 def _some_distinct(parts: list[Array], most: int) -> Array:

@@ -20,6 +20,10 @@ Parcels: TypeAlias = dict[int, dict[int, Array]]
 """Halo values that one tile exports, by the block that reads them and then by the number of the lag step."""
 
 
+ASIDE = "\0input "
+"""Begins the name that stands in an expression for one of its step's inputs."""
+
+
 class NotFinite(Exception):
     """Raised in a task with a column, a period and a unit's position, for the client to put into words."""
 
@@ -39,7 +43,9 @@ class Step:
 class Program:
     """The client's side: steps in dependency order, and the large things that they refer to by number."""
 
-    def __init__(self, series: Sequence[Series]) -> None:
+    def __init__(self, series: Sequence[Series], weights: Matrix | None) -> None:
+        """`weights` are those of a formula's W()."""
+        self._weights = weights
         self.steps: list[Step] = []
         self.matrices: list[Matrix] = []
         self.fields: list[Field] = []
@@ -58,6 +64,11 @@ class Program:
             inner: Sequence[Series] = ()
             detail: Any = recipe
             match recipe:
+                case Column(name, expressions.Call(expressions.SPATIAL, (argument,))) if self._weights:
+                    return self._add(Lag(self._weights, Column(name, argument)))
+                case Column(name, expression) if expressions.is_spatial(expression):
+                    lags: list[Series] = []
+                    inner, detail = lags, Column(name, _set_aside(name, expression, lags))
                 case Lag(matrix, source) | Reach(matrix, source):
                     if matrix not in self.matrices:
                         self.matrices.append(matrix)
@@ -168,7 +179,7 @@ class _Evaluation:
             return halos.Neighbourhood(links, np.concatenate([inputs[0], *pieces], axis=-1))
         length = self._length(step.history)
         if step.kind is Column:
-            values = self._column(step.detail, length)
+            values = self._column(step.detail, length, inputs)
         else:
             values = step.detail[..., None] if step.kind is ByPeriod else self.fields[step.detail]
             if values.shape[-2] > 1:
@@ -176,8 +187,10 @@ class _Evaluation:
                 values = values[..., stop - length : stop, :]
         return np.broadcast_to(values, (*values.shape[:-2], length, self.tile.units.stop - self.tile.units.start))
 
-    def _column(self, column: Column, length: int) -> Array:
+    def _column(self, column: Column, length: int, lags: list[Array]) -> Array:
         def read(name: str) -> Array:
+            if name.startswith(ASIDE):
+                return lags[int(name.removeprefix(ASIDE))]
             if name not in self._variables:
                 self._variables[name] = as_numbers(self.tile.variables[name].read(), name in self.tile.with_gaps)
             return self._variables[name][..., -length:, :]
@@ -185,13 +198,31 @@ class _Evaluation:
         values = expressions.evaluate(column.expression, read)
         if isinstance(column.expression, expressions.Call) and not np.isfinite(values).all():
             faulty = ~np.isfinite(values)
-            for name in set(expressions.names(column.expression)).intersection(self.tile.with_gaps):
-                faulty &= ~np.isnan(read(name))
+            for leaf in expressions.leaves(column.expression):
+                if leaf.key in self.tile.with_gaps or leaf.key.startswith(ASIDE):
+                    faulty &= ~np.isnan(read(leaf.key))
             for *_, period, unit in np.argwhere(faulty)[:1]:
                 raise NotFinite(
                     column, int(self.tile.periods.stop - length + period), int(self.tile.units.start + unit)
                 )
         return values
+
+
+def variables_of(column: Column) -> list[str]:
+    """Those that a step reads from the panel."""
+    return [leaf.key for leaf in expressions.leaves(column.expression) if not leaf.key.startswith(ASIDE)]
+
+
+def _set_aside(name: str, expression: expressions.Expression, lags: list[Series]) -> expressions.Expression:
+    """With each spatial lag moved to a list, and a name in its place."""
+    if not isinstance(expression, expressions.Call):
+        return expression
+    if expression.function != expressions.SPATIAL:
+        return expressions.Call(
+            expression.function, tuple(_set_aside(name, part, lags) for part in expression.arguments)
+        )
+    lags.append(Column(name, expression))
+    return expressions.Name(f"{ASIDE}{len(lags) - 1}")
 
 
 def _uses(steps: Sequence[Step], outputs: Iterable[int]) -> Counter[int]:

@@ -8,10 +8,18 @@ from typing import Any, cast
 import numpy as np
 
 from panelpipe.engine.passes import halos
-from panelpipe.engine.passes.program import NotFinite, Parcels, Program, Tile, export_halos, parcel_for, run_tile
+from panelpipe.engine.passes.program import (
+    NotFinite,
+    Parcels,
+    Program,
+    Tile,
+    export_halos,
+    parcel_for,
+    run_tile,
+    variables_of,
+)
 from panelpipe.engine.passes.series import ByUnit, Field, Lag, Reach, Series
 from panelpipe.errors import InputError
-from panelpipe.panel import expressions
 from panelpipe.panel.arrays import MemoryGrid
 from panelpipe.panel.design import Column
 from panelpipe.panel.panel import Matrix, Panel
@@ -52,7 +60,7 @@ class Engine:
 
     def tiles(self, series: Sequence[Series], kernel: Kernel, first_period: int = 0) -> list[list[Lazy]]:
         """The kernel's result on every tile from `first_period` on, by unit block and then by time block."""
-        program, by_time, previous = Program(series), [], None
+        program, by_time, previous = Program(series, self.panel.weights.get("lag")), [], None
         for periods in self.time_blocks(series, first_period):
             by_time.append(self._across_units(program, periods, kernel, previous))
             if self._periods_per_tile(program) < self.panel.tile[0]:
@@ -66,7 +74,7 @@ class Engine:
         return [self.graph.task(_join_periods, strip, kernel) for strip in self.tiles(series, list, first_period)]
 
     def time_blocks(self, series: Sequence[Series], first_period: int) -> list[slice]:
-        every = blocks(self.panel.n_periods, self._periods_per_tile(Program(series)))
+        every = blocks(self.panel.n_periods, self._periods_per_tile(Program(series, self.panel.weights.get("lag"))))
         return [slice(max(some.start, first_period), some.stop) for some in every if some.stop > first_period]
 
     def compute(self, *values: Lazy, label: str = "Computing") -> tuple[Any, ...]:
@@ -141,7 +149,7 @@ class Engine:
         steps = program.behind(outputs)
         history: dict[str, int] = {}
         for step in steps:
-            for name in expressions.names(step.detail.expression) if step.kind is Column else ():
+            for name in variables_of(step.detail) if step.kind is Column else ():
                 history[name] = max(history.get(name, 0), step.history)
         matrices = {step.detail for step in steps if step.kind in (Lag, Reach)}
         fields = {step.detail for step in steps if step.kind is Field}
@@ -159,11 +167,12 @@ class Engine:
 
     def _in_words(self, column: Column, period: int, unit: int) -> InputError:
         cell = slice(period, period + 1), slice(unit, unit + 1)
-        inputs = {name: self.panel.variables[name].values.cut(*cell) for name in expressions.names(column.expression)}
+        inputs = {name: self.panel.variables[name].values.cut(*cell) for name in variables_of(column)}
         values = ", ".join(f"{name} = {grid.read().flat[0]:g}" for name, grid in inputs.items())
+        values = values and f", where {values}"
         when = f" in period {self.panel.periods[period]}" if self.panel.n_periods > 1 else ""
         return InputError(
-            f"{column.name} is not a finite number for unit {self.panel.read_unit_ids()[unit]}{when}, where {values}. "
+            f"{column.name} is not a finite number for unit {self.panel.read_unit_ids()[unit]}{when}{values}. "
             "The log of zero or of a negative number and division by zero do this. Correct the data, or change the "
             "term, for example to log1p or arcsinh."
         )

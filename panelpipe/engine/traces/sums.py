@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -68,8 +69,16 @@ def reciprocal(first: Matrix, second: Matrix) -> Matrix:
 
 def symmetrised(matrix: Matrix) -> Matrix:
     """(A + A')/2."""
-    rows = _Entrywise(_average, matrix.rows, matrix.transposed_rows)
+    rows = _Entrywise(partial(_weighted_sum, 0.5, 0.5), matrix.rows, matrix.transposed_rows)
     return matrix.derived("symmetrised", lambda: Matrix(matrix.n_units, rows, rows))
+
+
+def weighted_sum(first: Matrix, second: Matrix, coefficients: tuple[float, float]) -> Matrix:
+    add = partial(_weighted_sum, *coefficients)
+    sides = (
+        _Entrywise(add, one.rows, other.rows) for one, other in ((first, second), (first.transposed, second.transposed))
+    )
+    return Matrix(first.n_units, next(sides), next(sides))
 
 
 @dataclass(frozen=True)
@@ -91,8 +100,8 @@ def _multiply(first: sparse.csr_array, second: sparse.csr_array) -> sparse.csr_a
     return first.multiply(second)
 
 
-def _average(first: sparse.csr_array, second: sparse.csr_array) -> sparse.csr_array:
-    return (first + second) / 2
+def _weighted_sum(a: float, b: float, first: sparse.csr_array, second: sparse.csr_array) -> sparse.csr_array:
+    return a * first + b * second
 
 
 def _block_sums(sides: list[SparseRows]) -> PairSums:

@@ -1,6 +1,7 @@
 """Chooses, computes and annotates the general family's tests."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from panelpipe.errors import InputError
@@ -24,6 +25,7 @@ def evaluate(
 ) -> Evaluation:
     _check(selection)
     setup = GeneralSetup.of(model, split_names(contextual), factors)
+    selection = replace(selection, hypotheses=tuple(_estimating(h, model.own_lags) for h in selection.hypotheses))
     standard, is_panel = _standard(setup.effects), model.panel.n_periods > 1
     asked_for_cd = not selection.hypotheses or "cd" in selection.methods
     methods = {
@@ -102,6 +104,13 @@ def _standard(effects: Sequence[str]) -> list[Hypothesis]:
     spatial = [effect for effect in main if effect != TIME_LAG]
     hypotheses = [Hypothesis.of(main), Hypothesis.of(spatial, set(main) - set(spatial))]
     return list(dict.fromkeys(hypotheses + [Hypothesis.of(effect, set(main) - {effect}) for effect in effects]))
+
+
+def _estimating(hypothesis: Hypothesis, effects: Iterable[str]) -> Hypothesis:
+    """With the effects that the formula has estimated too, unless they are tested."""
+    if hypothesis == companions.HAUSMAN:
+        return hypothesis
+    return Hypothesis.of(hypothesis.tested, {*hypothesis.estimated, *effects} - set(hypothesis.tested))
 
 
 def _check(selection: Selection) -> None:

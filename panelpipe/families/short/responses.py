@@ -56,10 +56,6 @@ class Responses:
                     image = side(owner, state) if self.commuting else state
                     yield self.numbers[owner, power], image if self.filter_cancels else self.unfilter.mT @ image
 
-    def transition(self, vectors: Array) -> Array:
-        """𝓑 vectors"""
-        return self.unlag @ self._carried(self.weights[SPACETIME], vectors)
-
     def _carried(self, weights: Operator, vectors: Array) -> Array:
         carried = self.effects[TIME] * vectors
         return np.asarray(

@@ -10,7 +10,7 @@ from panelpipe.engine.traces.inverses import Inverses
 from panelpipe.errors import InputError
 from panelpipe.families.spatial import companions
 from panelpipe.families.spatial.sandwich import sandwich_scores
-from panelpipe.inference.hypotheses import SPATIAL_ERROR, SPATIAL_LAG, Hypothesis
+from panelpipe.inference.hypotheses import CONTEXTUAL, SPATIAL_ERROR, SPATIAL_LAG, Hypothesis
 from panelpipe.inference.least_squares import independent
 from panelpipe.inference.outcomes import Evaluation, Outcome
 from panelpipe.inference.tails import Normal
@@ -21,7 +21,7 @@ from panelpipe.models.precision import refined
 from panelpipe.models.projection import PanelProjection
 from panelpipe.models.regression import LeastSquares
 from panelpipe.models.sandwich import sandwich_caveats
-from panelpipe.models.specification import Specification
+from panelpipe.models.specification import Regressors, Specification
 
 STANDARD = (
     Hypothesis.of(SPATIAL),
@@ -51,8 +51,9 @@ def run(
     also_fit: Iterable[tuple[str, ...]],
     held: Mapping[str, float],
     traces: str,
+    contextual: Regressors | None = None,
 ) -> Evaluation:
-    """`also_fit` lists models to report though no test needs them."""
+    """`also_fit` lists models to report though no test needs them. `contextual` is what that effect stands for."""
     projection = PanelProjection(model.engine, model.absorbed)
     for matrix in model.spatial_matrices:
         model.require_informative_weights(matrix, demeaned=True)
@@ -60,13 +61,25 @@ def run(
     uneven = model.absorbed.periods and max(model.sums(effect).uneven_rows for effect in SPATIAL)
     nulls = [] if uneven else list(dict.fromkeys([*(h.estimated for h, _ in by_likelihood), *also_fit]))
     away_from_zero = any(effect in SPATIAL for effects in (held, *nulls) for effect in effects)
-    series = first_pass_series(model, list(model.regressors.values()), away_from_zero)
-    fit = LeastSquares.read(model, projection, series, [SPATIAL_LAG])
+    candidates = {**model.regressors, **(contextual or {})}
+    projected = projection.project(first_pass_series(model, list(candidates.values()), away_from_zero))
+    whole = LeastSquares.of(model, projection, projected, candidates, [SPATIAL_LAG])
+    omitted = {name: series for name, series in whole.regressors.items() if name not in model.regressors}
+    fit = replace(whole, regressors={name: own for name, own in whole.regressors.items() if name not in omitted})
+    if contextual is not None and not omitted:
+        raise InputError("The regressors explain every contextual term exactly, so there is none to add. Name others.")
     _refuse_repeated_periods(fit)
     with_qml = {hypothesis.estimated for hypothesis, method in rows if method == "qml"}
 
     def by_maximum_likelihood(inverses: Inverses) -> Evaluation:
-        models = {e: LikelihoodFit.fit(fit, inverses, Null(fit.regressors, e, held), e in with_qml) for e in nulls}
+        models = {}
+        for effects in nulls:
+            null = (
+                Null(whole.regressors, effects, held)
+                if CONTEXTUAL in effects
+                else Null(fit.regressors, effects, held, omitted)
+            )
+            models[effects] = LikelihoodFit.fit(fit, inverses, null, effects in with_qml)
         outcomes = [
             Outcome.impossible(hypothesis, method, label(hypothesis, method), UNEVEN_ROWS.format(count=uneven))
             if uneven

@@ -9,8 +9,6 @@ import numpy as np
 
 from panelpipe.engine.passes.series import ByPeriod, Earlier, Lag, Series, minus
 from panelpipe.inference.hypotheses import (
-    CONTEXTUAL,
-    LAGGED_REGRESSORS,
     SPACETIME_LAG,
     SPATIAL_ERROR,
     SPATIAL_LAG,
@@ -18,7 +16,7 @@ from panelpipe.inference.hypotheses import (
 )
 from panelpipe.models.specification import Regressors, Specification
 from panelpipe.panel.arrays import Array
-from panelpipe.panel.design import INTERCEPT, Column
+from panelpipe.panel.design import INTERCEPT
 
 LAGS = (SPATIAL_LAG, TIME_LAG, SPACETIME_LAG)
 SEARCHED = (*LAGS, SPATIAL_ERROR)
@@ -90,7 +88,7 @@ class Equation:
             return self
         added = (series for terms in self.added.values() for series in terms.values())
         series = list(dict.fromkeys(map(_current, (model.outcome, *map(model.lag, LAGS), *self.plain, *added))))
-        blocks = model.engine.by_unit(series, partial(_trend_sums, model.absorbed.units))
+        blocks = model.engine.whole_units(2 * len(series)).by_unit(series, partial(_trend_sums, model.absorbed.units))
         sums = model.engine.total(blocks, label="Period effects")
         means = (total / np.maximum(count, 1) for total, count in sums)
         trends = (ByPeriod(np.cumsum(mean, axis=-1) if model.absorbed.units else mean) for mean in means)
@@ -101,14 +99,6 @@ class Equation:
             return Earlier(self._error_lag(series.inner))
         inner = minus(series, [self.trends[series]], np.ones(1)) if self.trends else series
         return Lag(self.model.matrix(SPATIAL_ERROR), inner)
-
-
-def added_regressors(model: Specification, contextual: Sequence[Column]) -> dict[str, Regressors]:
-    weights = model.matrix(SPATIAL_LAG)
-    return {
-        CONTEXTUAL: {f"W({column.name})": Lag(weights, column) for column in contextual},
-        LAGGED_REGRESSORS: {f"lag({column.name})": Earlier(column) for column in model.design.regressors},
-    }
 
 
 def _current(series: Series) -> Series:

@@ -74,8 +74,12 @@ class GeneralFit:
         moments, jacobian, kept = self._linearised()
         square = np.zeros((*moments.shape, len(names)))
         square[..., : len(searched)] = jacobian
+        square[..., len(searched) :, len(searched) :] = np.eye(len(names) - len(searched))
         spread = self.variance[..., : len(names), : len(names)] * kept[..., :, None] * kept[..., None, :]
         test = Scores(names, moments * kept, square, spread).test(hypothesis.tested, searched)
+        # With ones for the tested effects' slopes that estimate is Rd. One step takes V/σ² instead, like a likelihood.
+        step = self.error_variance * test.statistic / np.where(test.estimate == 0, np.inf, test.estimate)
+        test = replace(test, estimate=step)
         outcome = Outcome.of(hypothesis, method, method, test, sum(name in hypothesis.tested for name in names))
         details = {"cells": self.sample.projection.n_cells, "units": self.sample.projection.n_units}
         failure, *remarks = self._remarks(self._covariance())
@@ -86,7 +90,10 @@ class GeneralFit:
         values = np.concatenate([self.fitted.slopes[..., 0, :], self.root.effects, self.error_variance[..., None]], -1)
         names, failed = (*self.sample.regressors, *equation.searched, "variance"), ~self.root.converged[..., None]
         values, covariance = np.where(failed, np.nan, values), np.where(failed[..., None], np.nan, covariance)
-        return Estimate(equation.estimated, "moments", names, values, covariance, remarks=self._remarks(covariance))
+        remarks = self._remarks(covariance)
+        held = self.root.unit_root[..., None] & (np.array(names[:-1], dtype=object) == TIME_LAG)
+        covariance = np.where(held[..., :, None] | held[..., None, :], np.nan, covariance)
+        return Estimate(equation.estimated, "moments", names, values, covariance, remarks=remarks)
 
     def _linearised(self) -> tuple[Array, Array, Array]:
         """d, H and which moments count. A time lag without a root is held, and a moment may be mere rounding."""

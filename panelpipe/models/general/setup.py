@@ -18,7 +18,8 @@ from panelpipe.inference.hypotheses import (
     Hypothesis,
 )
 from panelpipe.models.absorbed import Absorbed
-from panelpipe.models.general.equation import SEARCHED, Equation, added_regressors
+from panelpipe.models.contextual import added_regressors
+from panelpipe.models.general.equation import SEARCHED, Equation
 from panelpipe.models.general.factors import Components, most_factors
 from panelpipe.models.general.fit import GeneralFit, settled
 from panelpipe.models.general.sample import CellSample, TooFewCells
@@ -57,10 +58,7 @@ class GeneralSetup:
     def of(cls, model: Specification, contextual: Sequence[str] = (), factors: Any = 0) -> Self:
         """With one period, an intercept stands for the fixed effects. `factors` is a number or "auto"."""
         model = model.absorbing(model.absorbed if model.panel.n_periods > 1 else Absorbed())
-        terms = model.columns_of(contextual) if contextual else model.design.regressors
-        if any(column.expression == model.outcome.expression for column in terms):
-            raise InputError("The neighbours' outcome is the spatial lag. Drop it from --contextual.")
-        added = added_regressors(model, terms)
+        added = added_regressors(model, contextual)
         return cls(model, added, _obstacles(model, added)).with_factors(factors)
 
     @property
@@ -69,8 +67,7 @@ class GeneralSetup:
 
     @property
     def fixed_effects(self) -> str:
-        absorbed = self.model.absorbed
-        return ("none", "unit", "time", "both")[absorbed.units + 2 * absorbed.periods]
+        return self.model.absorbed.name
 
     def require(self, effects: Collection[str]) -> None:
         for effect in effects:
@@ -149,7 +146,9 @@ def _obstacles(model: Specification, added: Mapping[str, Regressors]) -> dict[st
             )
         elif panel.time_gap:
             obstacles[effect] = f"That needs consecutive, evenly spaced periods. {panel.time_gap}"
-    return {effect: "The formula has no regressors." for effect in added if not added[effect]} | obstacles
+    return {
+        effect: "The formula has no regressor that lacks such a lag." for effect in added if not added[effect]
+    } | obstacles
 
 
 def _count_factors(equation: Equation, most: int) -> Passes[Any]:

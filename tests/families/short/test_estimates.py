@@ -11,8 +11,8 @@ from scipy import sparse
 import panelpipe as pp
 from panelpipe.engine.traces import inverses
 from panelpipe.example import WEIGHTS
-from panelpipe.families.short import stability
 from panelpipe.families.short.family import EXPLOSIVE, NO_ROOT, ONE_VARIANCE, RIVALLED
+from panelpipe.models import stability
 from tests.families.short.samples import EFFECTS, Data, directed, others, remarks, rook, run, statistics
 from tests.oracles import short as oracle
 

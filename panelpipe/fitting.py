@@ -1,0 +1,224 @@
+"""Fits one model, and gives its table, its impacts and its residuals."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Literal, Self, Unpack
+
+import numpy as np
+
+from panelpipe.api import Traces, check_keys, columns_needed, run_record
+from panelpipe.errors import InputError
+from panelpipe.families.general.family import chosen_factors, notes_on
+from panelpipe.families.registry import GENERAL, TRACES
+from panelpipe.families.selection import Names, check_choice, split_names
+from panelpipe.families.spatial import rows as spatial
+from panelpipe.inference.hypotheses import (
+    CONTEXTUAL,
+    RANDOM_EFFECTS,
+    SERIAL_ERROR,
+    SPATIAL_ERROR,
+    SPATIAL_LAG,
+)
+from panelpipe.inference.outcomes import Estimate, Evaluation
+from panelpipe.inference.records import fit_record, number
+from panelpipe.io.load import load_panel
+from panelpipe.io.options import InputOptions, check_options
+from panelpipe.models.absorbed import Absorbed
+from panelpipe.models.contextual import added_regressors
+from panelpipe.models.general.fit import GeneralFit
+from panelpipe.models.general.setup import DYNAMIC, EFFECTS, GeneralSetup, Wanted
+from panelpipe.models.impacts import impacts
+from panelpipe.models.innovations import Innovations, fitted_innovations
+from panelpipe.models.own_lags import lagged_level_remarks
+from panelpipe.models.specification import Regressors, Specification
+from panelpipe.panel.formula import parse_formula
+from panelpipe.report.exhibits import exhibits_of
+from panelpipe.report.results import Fitted
+from panelpipe.runtime.graph import side_by_side
+
+METHODS = ("moments", "ml")
+LIKELIHOOD_EFFECTS = (SPATIAL_LAG, SPATIAL_ERROR, CONTEXTUAL, RANDOM_EFFECTS)
+MOST_DUMMIES = 200
+
+
+def fit(
+    formula: str,
+    data: Any,
+    weights: Any = None,
+    *,
+    effects: Names = None,
+    method: Literal["moments", "ml"] = "moments",
+    fixed_effects: Literal["none", "unit", "time", "both"] | None = None,
+    factors: int | Literal["auto"] = 0,
+    contextual: Names = None,
+    traces: Traces = "auto",
+    **options: Unpack[InputOptions],
+) -> Fitted:
+    """Estimate a model with some `effects`, and the impacts of its regressors.
+
+    "moments" is the general estimator, and "ml" the Gaussian likelihood of a static model without gaps.
+    `fixed_effects` is by default "both"; with random effects it is "none", and with one period an intercept.
+    `contextual` names the terms whose spatial lags the effect of that name adds; by default all of them.
+    """
+    settings = {"method": method, "fixed_effects": fixed_effects, "factors": factors, "contextual": contextual}
+    return run_fits(formula, data, weights, [effects], settings | {"traces": traces}, options)
+
+
+def run_fits(
+    formula: str,
+    data: Any,
+    weights: Any,
+    models: Sequence[Names],
+    settings: Mapping[str, Any],
+    options: Mapping[str, Any],
+    exhibits: bool = False,
+) -> Fitted:
+    """One fit for each list of effects."""
+    check_keys("fit has", options, [*InputOptions.__annotations__, *settings, "effects"])
+    by_moments = check_choice("method", settings["method"], METHODS) == "moments"
+    check_choice("traces", settings["traces"], TRACES)
+    parsed = parse_formula(formula)
+    panel = load_panel(data, weights, columns_needed(parsed, settings), check_options(options), keeps_gaps=by_moments)
+    model = Specification.of(parsed, panel)
+    estimator = FittedModel.by_moments if by_moments else FittedModel.by_likelihood
+    fits = [estimator(model, _effects(model, effects, settings), settings) for effects in models]
+    notes = list(dict.fromkeys(note for one in fits for note in one.notes))
+    record = run_record("fit", parsed, model.panel, Evaluation([], [], notes, fits[0].settings))
+    record["fits"] = [one.record() for one in fits]
+    return fits[0].results(record, exhibits)
+
+
+@dataclass(frozen=True)
+class FittedModel:
+    model: Specification
+    estimate: Estimate
+    regressors: Regressors
+    """The series behind the estimate's slopes."""
+    innovations: Callable[[], Innovations]
+    n_cells: int
+    settings: Mapping[str, Any]
+    notes: Sequence[str] = ()
+
+    @classmethod
+    def by_moments(cls, model: Specification, effects: tuple[str, ...], settings: Mapping[str, Any]) -> Self:
+        if RANDOM_EFFECTS in effects:
+            raise InputError("Random effects are fitted by the likelihood. Give --method ml.")
+        model, wanted = model.absorbing(_absorbed(settings, "both")), Wanted(effects, bool(set(effects) & set(DYNAMIC)))
+        setup = GeneralSetup.of(model, split_names(settings["contextual"]), settings["factors"])
+        setup.require(effects)
+        if not isinstance(general := setup.fit({wanted: ()})[wanted], GeneralFit):
+            raise InputError(str(general))
+        notes = notes_on(setup, {wanted: general}) + chosen_factors(setup, settings["factors"])
+        return replace(cls.of_general(setup, general, split_names(settings["contextual"])), notes=notes)
+
+    @classmethod
+    def of_general(cls, setup: GeneralSetup, general: GeneralFit, contextual: Sequence[str]) -> Self:
+        equation, n_cells = general.sample.equation, int(general.sample.projection.n_cells)
+        settings = {"fixed_effects": setup.fixed_effects, "factors": setup.n_factors, "contextual": list(contextual)}
+        innovations = partial(Innovations.of, general.fitted)
+        return cls(equation.model, general.estimate(), equation.regressors, innovations, n_cells, settings)
+
+    @classmethod
+    def by_likelihood(cls, model: Specification, effects: tuple[str, ...], settings: Mapping[str, Any]) -> Self:
+        if others := [*(set(effects) - set(LIKELIHOOD_EFFECTS)), *["factors"] * (str(settings["factors"]) != "0")]:
+            raise InputError(f"The likelihood is for static models, without {min(others)}. Use --method moments.")
+        panel, contextual = model.panel, split_names(settings["contextual"])
+        absorbed = _absorbed(settings, "none" if RANDOM_EFFECTS in effects else "both")
+        model = model.absorbing(absorbed if panel.n_periods > 1 else Absorbed())
+        if RANDOM_EFFECTS in effects:
+            model.require_periods(2, "to tell random effects from the errors")
+            if absorbed.units:
+                raise InputError("Unit effects are either fixed or random. Give --fixed-effects none or time.")
+        added = added_regressors(model, contextual)[CONTEXTUAL] if CONTEXTUAL in effects else None
+        shown = {"fixed_effects": model.absorbed.name, "contextual": list(contextual)}
+        uneven = any(model.sums(effect).uneven_rows for effect in (SPATIAL_LAG, SPATIAL_ERROR))
+        if model.absorbed.periods and (uneven or RANDOM_EFFECTS in effects):  # they cannot be transformed away
+            if panel.n_periods > MOST_DUMMIES:
+                raise InputError(f"Here period effects need dummies, at most {MOST_DUMMIES}. Use --method moments.")
+            model = model.with_period_dummies()
+        evaluation = spatial.run(
+            model, [], _no_label, also_fit=[effects], held={}, traces=settings["traces"], contextual=added
+        )
+        return cls.of_static(model, evaluation.fits[0], added or {}, shown, evaluation.notes)
+
+    @classmethod
+    def of_static(
+        cls,
+        model: Specification,
+        estimate: Estimate,
+        added: Regressors,
+        settings: Mapping[str, Any],
+        notes: Sequence[str] = (),
+    ) -> Self:
+        regressors, n_cells = {**model.regressors, **added}, model.panel.n_units * model.panel.n_periods
+        return cls(
+            model,
+            estimate,
+            regressors,
+            partial(fitted_innovations, model, estimate, regressors),
+            n_cells,
+            settings,
+            notes,
+        )
+
+    def record(self) -> dict[str, Any]:
+        """The usual record of a fit, with its covariance matrix and impacts."""
+        record, size = fit_record(self.estimate), len(self.estimate.names)
+        rows, reasons = impacts(self.model, self.estimate, self.regressors)
+        warnings = [remark.text for remark in lagged_level_remarks(self.model)]
+        covariance = np.pad(self.estimate.covariance, (0, size - len(self.estimate.covariance)), constant_values=np.nan)
+        return record | {
+            "note": " ".join(filter(None, [*warnings, record["note"], *reasons])) or None,
+            "observations": self.n_cells,
+            "fixed_effects": self.settings.get("fixed_effects"),
+            "covariance": [list(map(number, row)) for row in covariance],
+            "impacts": [
+                row._asdict() | {"estimate": number(row.estimate), "standard_error": number(row.standard_error)}
+                for row in rows
+            ],
+        }
+
+    def results(self, record: dict[str, Any], exhibits: bool) -> Fitted:
+        if exhibits:
+            fitted = self.estimate.estimated and not np.isnan(self.estimate.values).any()
+            record["exhibits"] = exhibits_of(self.model, self.innovations() if fitted else None)
+        return Fitted(record, self.residuals)
+
+    def residuals(self) -> Any:
+        """By (time, unit), NaN where a cell is not in use. They stay lazy unless the data is in memory."""
+        import xarray
+
+        panel, innovations = self.model.panel, self.innovations()
+        periods = panel.periods[self.model.absorbed.first_period :]
+        blocks = innovations.by_unit([innovations.series], partial(_with_gaps, panel.has_gaps, panel.scratch))
+        values = side_by_side(blocks, [(len(periods), units.stop - units.start) for units in innovations.unit_blocks])
+        coordinates = {"time": list(periods), "unit": panel.read_unit_ids()}
+        residuals = xarray.DataArray(values, coordinates, ("time", "unit"), name="residual")
+        return residuals.compute() if panel.in_memory else residuals
+
+
+def _effects(model: Specification, given: Names, settings: Mapping[str, Any]) -> tuple[str, ...]:
+    effects = {
+        check_choice("effect", name.replace("-", "_"), (*EFFECTS, RANDOM_EFFECTS, "none"))
+        for name in split_names(given)
+    }
+    if SERIAL_ERROR in effects:
+        raise InputError(
+            "A serial error is not estimated. Fit time_lag and lagged_regressors, which together cover it."
+        )
+    return tuple(sorted({*effects, *model.own_lags, *[CONTEXTUAL] * bool(settings["contextual"])} - {"none"}))
+
+
+def _absorbed(settings: Mapping[str, Any], default: str) -> Absorbed:
+    choices = list(filter(None, GENERAL.options["fixed_effects"]))
+    return Absorbed.named(check_choice("fixed effects", settings["fixed_effects"] or default, choices))
+
+
+def _no_label(*row: Any) -> str:
+    return ""
+
+
+def _with_gaps(has_gaps: bool, scratch: Any, series: list[Any]) -> Any:
+    """The task holds the scratch store, so that it lasts as long as the array."""
+    return np.where(series[0] == 0, np.nan, series[0]) if has_gaps else np.asarray(series[0])

@@ -1,0 +1,29 @@
+"""The regressors that `contextual` and `lagged_regressors` stand for."""
+
+from collections.abc import Sequence
+
+from panelpipe.engine.passes.series import Earlier, Lag
+from panelpipe.errors import InputError
+from panelpipe.inference.hypotheses import CONTEXTUAL, LAGGED_REGRESSORS, SPATIAL_LAG
+from panelpipe.models.specification import Regressors, Specification
+from panelpipe.panel.expressions import SPATIAL, Call, current, is_spatial, lagged
+
+
+def added_regressors(model: Specification, contextual: Sequence[str] = ()) -> dict[str, Regressors]:
+    """`contextual` names terms, by default all. A lag that the formula has already is not added, nor lagged again."""
+    own = {column.expression for column in model.design.regressors}
+    terms = model.columns_of(contextual) or [c for c in model.design.regressors if not is_spatial(c.expression)]
+    if any(column.expression == model.outcome.expression for column in terms):
+        raise InputError(
+            "The neighbours' outcome is the spatial lag, not a contextual effect. Drop it from --contextual."
+        )
+    near = [column for column in terms if Call(SPATIAL, (column.expression,)) not in own]
+    past = [
+        c
+        for c in model.design.regressors
+        if current(c.expression) == c.expression and lagged(c.expression, 1) not in own
+    ]
+    return {
+        CONTEXTUAL: {f"W({column.name})": Lag(model.matrix(SPATIAL_LAG), column) for column in near},
+        LAGGED_REGRESSORS: {f"lag({column.name})": Earlier(column) for column in past},
+    }
