@@ -17,6 +17,7 @@ from panelpipe.io.options import InputOptions
 from panelpipe.io.store.manifest import Manifest
 from panelpipe.io.store.writer import StoredWeights, StoreWriter
 from panelpipe.io.weights.align import Aligned, align, within_groups
+from panelpipe.io.weights.maps import is_map
 from panelpipe.io.weights.options import BUILDERS, builds_weights, column_names
 from panelpipe.io.weights.order import take, unit_order
 from panelpipe.io.weights.scale import standardize
@@ -174,12 +175,8 @@ def _from_store(source: Source, role: Role, options: InputOptions) -> Aligned:
 def _resolve(source: Source, weights: Any, role: Role, options: InputOptions) -> Weights:
     settings: Any = {**options, "unit": source.names.unit}
 
-    if role != "lag" and not _is_map(weights):
+    if role != "lag" and not is_map(weights):
         settings = {key: value for key, value in settings.items() if key not in (*BUILDERS, "coordinates", "lonlat")}
     if weights is None:
         weights = source.locations(column_names(options.get("coordinates") or options.get("lonlat") or []))
     return resolve(weights, settings, options)
-
-
-def _is_map(weights: Any) -> bool:
-    return hasattr(weights, "crs") or str(weights).lower().endswith((".shp", ".gpkg", ".geojson"))

@@ -62,7 +62,7 @@ def _checked(matrix: Any) -> Any:
 
 def read_matlab(source: WeightsSource) -> Links:
     """The level 5 format. scipy.io.loadmat is not used, because one damaged byte can make it crash the interpreter."""
-    content, variable, name = source.content(), source.options.get("weights_layer"), source.name
+    content, variable, name = source.content(), source.option("weights_layer"), source.name
     byte_order = {b"\x00\x01IM": "<", b"\x01\x00MI": ">"}.get(content[_HEADER_BYTES - 4 : _HEADER_BYTES])
     if byte_order is None:
         raise InputError(f"{name} is not in MATLAB's version 6 or 7 format. Save it with save(..., '-v7').")

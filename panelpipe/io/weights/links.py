@@ -34,6 +34,10 @@ class Links:
     """How many more units there are, with no link and no id. None for an edge list, which does not say."""
     distances: bool = False
     """The values may be distances, so that zero is a link and the user must say what to make of them."""
+    in_order: bool = False
+    """The ids are in an order that the source gave them, as the rows of a matrix are."""
+    mutual: Array | None = None
+    """Marks the links that the source calls undirected."""
 
     @classmethod
     def of_edges(cls, sources: Any, targets: Any, values: Array | None = None, distances: bool = False) -> "Links":
@@ -44,7 +48,8 @@ class Links:
     @classmethod
     def of_matrix(cls, matrix: Any, ids: Array | None = None) -> "Links":
         entries = sparse.coo_array(matrix)
-        return cls(entries.shape[0], entries.row, entries.col, entries.data.astype(np.float64, copy=False), ids)
+        values = entries.data.astype(np.float64, copy=False)
+        return cls(entries.shape[0], entries.row, entries.col, values, ids, in_order=True)
 
     def mirrored(self) -> "Links":
         """With the reverse of each link, for a format that lists one triangle of a symmetric matrix."""
@@ -119,6 +124,11 @@ def to_matrix(links: Links, source: WeightsSource) -> sparse.csr_array:
             f"The values in {source} run from {values.min():g} to {values.max():g}, and may be distances or "
             "weights. Choose --weights-values binary (every link counts as 1), given, or inverse (1 / distance)."
         )
+    if choice == "inverse" and links.values is None and not {"error_weights", "spacetime_weights"} & set(options):
+        raise InputError(
+            f"The links of {source} have no values to invert. Leave out --weights-values, or build weights from "
+            "distances with --nearest K or --distance-band D."
+        )
     if choice is not None:
         notes.append(_VALUE_NOTES[choice])
     if choice == "binary":
@@ -137,8 +147,12 @@ def to_matrix(links: Links, source: WeightsSource) -> sparse.csr_array:
         matrix = _settle_repeats(matrix, replace(links, sources=sources, targets=targets, values=values), source)
     matrix.eliminate_zeros()
     if options.get("undirected"):
-        matrix = _both_ways(matrix, links.ids, source)
+        matrix = _both_ways(matrix, matrix, links.ids, source)
         notes.append("Every tie was taken to hold in both directions.")
+    elif links.mutual is not None and (count := links.mutual.sum()):
+        marked = sparse.csr_array((links.mutual, (links.sources, links.targets)), shape=matrix.shape)
+        matrix = _both_ways(matrix, matrix.multiply(marked), links.ids, source)
+        notes.append(f"{source} marks {counted(count, 'tie')} as undirected, so each holds in both directions.")
     return matrix
 
 
@@ -157,25 +171,25 @@ def _settle_repeats(summed: sparse.csr_array, links: Links, source: WeightsSourc
     if choice == "sum":
         source.notes.append(f"Added up the repeats of {named(again)}.")
         return summed
+    if len(unequal := again[values[again] != values[again - 1]]):
+        raise InputError(
+            f"{source} repeats {named(unequal)} with different weights. Use --repeated-ties sum to add them up, or "
+            "--repeated-ties drop --weights-values binary to count each tie as 1."
+        )
     if choice != "drop":
         raise InputError(
             f"{source} repeats {named(again)}. Use --repeated-ties drop to count each once, or sum to add them up."
-        )
-    if len(unequal := again[values[again] != values[again - 1]]):
-        raise InputError(
-            f"{source} repeats {named(unequal)} with different weights, so no copy can be dropped. "
-            "Use --repeated-ties sum, or --weights-values binary as well."
         )
     source.notes.append(f"Dropped the repeats of {named(again)}.")
     return sparse.csr_array((np.delete(values, again), summed.indices, summed.indptr), shape=summed.shape)
 
 
-def _both_ways(matrix: sparse.csr_array, ids: Array | None, source: WeightsSource) -> sparse.csr_array:
-    both = matrix.maximum(matrix.T).tocsr()
-    rows, columns = (both - matrix).multiply(matrix != 0).nonzero()
+def _both_ways(matrix: sparse.csr_array, mutual: Any, ids: Array | None, source: WeightsSource) -> sparse.csr_array:
+    """`matrix` with the reverse of each of its links that `mutual` holds."""
+    rows, columns = (matrix - mutual.T).multiply(matrix != 0).multiply(mutual.T != 0).nonzero()
     if len(rows):
         raise InputError(
-            f"{source} gives some ties a different weight in each direction ({name_links(rows, columns, ids)}). "
-            "Leave out --undirected, or add --weights-values binary."
+            f"{source} gives undirected ties a different weight in each direction ({name_links(rows, columns, ids)}). "
+            "Keep one of each pair, treat them as directed, or add --weights-values binary."
         )
-    return both
+    return matrix.maximum(mutual.T).tocsr()

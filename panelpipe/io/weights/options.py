@@ -10,7 +10,7 @@ class WeightsOptions(TypedDict, total=False):
     standardize: Literal["row", "spectral", "none"]
     """Divide each row by its sum (the default), the matrix by its largest eigenvalue, or by nothing."""
     positions_from: Literal[0, 1]
-    """The weights number the units from 0 or 1, in the order of their first appearance in the data."""
+    """The weights list the units, or number them from 0 or 1, in the order of their first appearance in the data."""
     weights_values: Literal["binary", "given", "inverse"]
     """Count each link as 1, take its value as given, or take 1 / value. A GWT file of distances needs this."""
     unmatched: Literal["stop", "drop"]
@@ -26,7 +26,7 @@ class WeightsOptions(TypedDict, total=False):
     weights_layer: str
     """The sheet, map layer or MATLAB variable that holds the weights."""
     weights_id: str
-    """The column of unit ids in a map or a table of coordinates. The default is the data's unit column."""
+    """The column of unit ids in a map, a table of coordinates or a matrix. The default is the data's unit column."""
     contiguity: Literal["rook", "queen"]
     """Build weights from polygons that share an edge (rook) or a point (queen)."""
     nearest: int

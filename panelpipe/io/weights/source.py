@@ -1,5 +1,6 @@
 """What every reader is given: the weights' name and options, and the file as bytes, lines or numbers."""
 
+import re
 from dataclasses import dataclass, field
 from typing import Any, Self
 
@@ -17,6 +18,8 @@ from panelpipe.panel.ids import as_arrow, release_memory
 from panelpipe.runtime import files
 
 _NUMBER = r"(?i)^[+-]?((\d[\d.,]*|[.,]\d+)(e[+-]?\d+)?|inf|nan)$"
+_TRUE, _FALSE = "(?i)^(true|yes|wahr|vrai)$", "(?i)^(false|no|falsch|faux)$"
+_INVISIBLE = "[\u200b\u200e\u200f\u2060\ufeff]"
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,9 +34,10 @@ class Lines:
     """Where each line is in the file, from 1."""
 
     @classmethod
-    def of(cls, text: str, name: str, comment: str = "# ") -> Self:
+    def of(cls, text: str, name: str, comment: str) -> Self:
+        text = text if text.isascii() else re.sub(_INVISIBLE, "", text)
         lines = pc.split_pattern(pa.array([text], pa.large_string()), "\n" if "\n" in text else "\r").flatten()
-        lines = pc.utf8_trim(lines, " \t\r\f\v\x1a\xa0")
+        lines = pc.utf8_trim_whitespace(lines)
         filled = pc.and_(pc.not_equal(lines, ""), pc.invert(pc.starts_with(lines, comment)))
         split = pc.utf8_split_whitespace(lines.filter(filled))
         if not len(split):
@@ -57,6 +61,12 @@ class Lines:
 
     def column(self, place: int) -> pa.Array:
         return self.words.take(self.starts[:-1] + place)
+
+    def after(self, count: int) -> pa.Array:
+        """The words of every line but its first `count`."""
+        kept = np.ones(len(self.words), bool)
+        kept[self.starts[:-1, None] + np.arange(count)] = False
+        return self.words.filter(kept)
 
     def error(self, line: int, problem: str) -> InputError:
         start = self.starts[line]
@@ -82,9 +92,16 @@ class WeightsSource:
     delimiter: str | None = None
     notes: list[str] = field(default_factory=list)
     """What each step has assumed or dropped so far."""
+    used: set[str] = field(default_factory=set)
+    """The options that a reader has asked for with `option`."""
 
     def __str__(self) -> str:
         return self.name
+
+    def option(self, name: str) -> Any:
+        """An option that only some formats have a use for, or None."""
+        self.used.add(name)
+        return self.options.get(name)
 
     def content(self, size: int = -1) -> bytes:
         with files.reading(self.name), files.open_file(self.url, files.compression(self.url)) as file:
@@ -94,10 +111,10 @@ class WeightsSource:
         """With no note on the encoding, for a format in which only the digits matter."""
         return decode(self.content(), self.name, self.encoding)[0]
 
-    def lines(self) -> Lines:
+    def lines(self, comment: str = "# ") -> Lines:
         text, _, notes = decode(self.content(), self.name, self.encoding)
         self.notes += notes
-        lines = Lines.of(text, self.name)
+        lines = Lines.of(text, self.name, comment)
         release_memory()
         return lines
 
@@ -108,14 +125,27 @@ class WeightsSource:
         text = as_arrow(cells)
         evidence = examine(text)
         if evidence.n_others:
+            text = pc.replace_substring_regex(pc.replace_substring_regex(text, _TRUE, "1"), _FALSE, "0")
+            evidence = examine(text)
+        if evidence.n_others:
             raise InputError(f"{place} has {str(evidence.other)[:40]!r} where a number should be.")
         in_doubt = "," in (evidence.doubtful or "") or self.delimiter == ";"
         return decide(evidence, place, {"delimiter": self.delimiter}, self.decimal if in_doubt else None).convert(text)
 
 
+def is_utf8(raw: bytes) -> bool:
+    """Whether accents or other scripts prove the encoding. Text in a code page is next to never valid UTF-8."""
+    return not raw.isascii() and b"\0" not in raw and "\ufffd" not in raw.decode(errors="replace")
+
+
 def are_numbers(cells: Any) -> Array:
     """Which cells of text look like a number, with either decimal mark."""
     return pc.match_substring_regex(as_arrow(cells), _NUMBER).to_numpy(zero_copy_only=False)
+
+
+def are_values(cells: Any) -> Array:
+    """Which cells of text could be a weight: a number, a truth value or a blank."""
+    return np.asarray(pc.match_substring_regex(as_arrow(cells), f"{_NUMBER}|{_TRUE}|{_FALSE}|^$"))
 
 
 def whole_number(word: str) -> int | None:

@@ -1,8 +1,8 @@
-"""Weights held in a table: an edge list, or a square matrix with or without labels."""
+"""Weights held in a table. The whole table decides its layout: a square matrix, labelled or not, or a list of ties."""
 
 import re
-from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,250 +11,243 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from panelpipe.errors import InputError, counted
-from panelpipe.io.tables import table
+from panelpipe.io.weights.edge_lists import column_place, folded, has_header, named_ends, read_edges, read_nominations
 from panelpipe.io.weights.limits import check_dense
 from panelpipe.io.weights.links import Links, distinct_ids
-from panelpipe.io.weights.options import column_names
-from panelpipe.io.weights.source import WeightsSource, are_numbers
+from panelpipe.io.weights.source import WeightsSource, are_numbers, are_values
 from panelpipe.panel.arrays import Array
-from panelpipe.panel.ids import as_arrow, as_ids, as_integers, examples, match, pieces
+from panelpipe.panel.ids import as_arrow, as_ids, as_integers, examples, match
 
-_ENDS = [
-    pair.split("/")
-    for pair in """source/target from/to focal/neighbor focal/neighbour ego/alter origin/destination orig/dest src/dst
-    sender/receiver i/j id/nid id/neighbor id/neighbour id1/id2 node1/node2 row/col row/column fromid/toid
-    sourceid/targetid countygeoid/neighborgeoid fipscounty/fipsneighbor""".split()  # noqa: SIM905
-]
-_VALUES = ("weight", "weights", "w", "wij", "value", "distance", "dist")
+_LABEL_COLUMNS = 4
+"""As many columns as may stand before a matrix: a row number, a code, a name and so on."""
+_EDGE_HEADER = ["source", "target", "weight"]
 
 
 def read_cells(cells: pd.DataFrame, source: WeightsSource) -> Links:
     """Links from a table of text whose first row may be a header."""
     if not cells.size:
         raise InputError(f"{source} is empty.")
-    first = list(as_ids(cells.iloc[0]))
-    if "edge_columns" in source.options or _named_ends(first):
-        return _edges(cells.iloc[1:], first, source)
-    if len(cells) > 1 and _named_ends(second := list(as_ids(cells.iloc[1]))):  # under a row of headings
-        return _edges(cells.iloc[2:], second, source)
-    if (links := _square_table(cells, first, source)) is not None:
-        return links
-    if len(first) in (2, 3) and not _has_header(cells, first):
-        return _edges(cells, ["source", "target", "weight"][: len(first)], source)
-    return _edges(cells.iloc[1:], first, source)
+    return _read(list(as_ids(cells.iloc[0])), cells.iloc[1:], source, cells)
 
 
 def read_frame(frame: pd.DataFrame, source: WeightsSource) -> Links:
-    """Links from a DataFrame: an edge list, or a matrix whose index and columns are the same ids."""
-    if isinstance(frame.index, pd.MultiIndex) and frame.index.nlevels == 2 and frame.shape[1] <= 1:
+    """Links from a DataFrame, as from its file. The index and the columns count unless pandas made them up."""
+    if isinstance(frame.index, pd.MultiIndex) and (frame.shape[1] <= 1 or len(frame) == frame.shape[1] > 3):
         frame = frame.reset_index()
     if not frame.size:
         raise InputError(f"{source} is empty.")
-    header = list(as_ids(frame.columns.to_flat_index()))
-    if "edge_columns" in source.options or _named_ends(header):
-        return _edges(frame, header, source)
-    if frame.shape[0] == frame.shape[1] > 1:
-        labels = as_ids(frame.index.to_flat_index())
-        if header == list(labels) == [str(place) for place in range(len(frame))] and _is_default(frame):
-            return _dense(frame, None, None, source)
-        if (places := _same_ids(header, labels)) is not None:
-            return _dense(frame, labels, places, source)
-    if header in (["0", "1"], ["0", "1", "2"]):
-        return _edges(frame, ["source", "target", "weight"][: len(header)], source)
-    if len(header) > 3 and len(header) - len(frame) in (0, 1):
-        cells = pd.DataFrame([header, *(as_ids(row) for row in frame.itertuples(index=False))])
-        return read_cells(cells, source)
-    return _edges(frame, header, source)
+    top, (n_rows, n_columns) = list(as_ids(frame.columns.to_flat_index())), frame.shape
+    numbered = isinstance(frame.index, pd.RangeIndex) and (frame.index.start, frame.index.step) == (0, 1)
+    if n_rows == n_columns and numbered and isinstance(frame.columns, pd.RangeIndex) and _counts(top) and top[0] == "0":
+        return _dense(frame, None, None, source)
+    if n_rows <= n_columns + 1:
+        index = as_ids(frame.index.to_flat_index())
+        if (match(top, index).positions >= 0).all() or (n_columns > 3 and not numbered):
+            body = pd.concat([pd.Series(index), frame.reset_index(drop=True)], axis=1)
+            return _read([str(frame.index.name or ""), *top], body, source)
+    return _read(_EDGE_HEADER[:n_columns] if top in (["0", "1"], ["0", "1", "2"]) else top, frame, source)
 
 
-def _is_default(frame: pd.DataFrame) -> bool:
-    """Whether pandas, and not the user, numbered the rows and columns."""
-    return isinstance(frame.index, pd.RangeIndex) and isinstance(frame.columns, pd.RangeIndex)
-
-
-def _folded(text: str) -> str:
-    return re.sub(r"[\W_]", "", text.casefold())
-
-
-def column_place(header: list[str], wanted: str, name: str) -> int:
-    names = table.column_names(header)
-    return names.index(table.find_column(wanted, names, name))
-
-
-def _named_ends(header: Sequence[str]) -> list[int]:
-    folded = [_folded(column) for column in header]
-    times = Counter(folded)
-    return next(([folded.index(end) for end in ends] for ends in _ENDS if all(times[end] == 1 for end in ends)), [])
-
-
-def _has_header(cells: pd.DataFrame, first: list[str]) -> bool:
-    """Whether the first row has words above numbers. A header that is taken for a tie fails the join, visibly."""
-    if len(first) == 3:
-        return not are_numbers(first[2:])[0]
-    return not are_numbers(first).any() and all(are_numbers(cells.iloc[1:50, place]).all() for place in (0, 1))
-
-
-def _edge_places(header: list[str], source: WeightsSource) -> list[int]:
-    """The source, target and perhaps value columns. The rest get a note."""
+def _read(top: list[str], body: pd.DataFrame, source: WeightsSource, cells: pd.DataFrame | None = None) -> Links:
+    """`cells` is the table with its top row, when that row may be something other than the header."""
     if "edge_columns" in source.options:
-        places = [column_place(header, wanted, source.name) for wanted in column_names(source.options["edge_columns"])]
-        if len(places) not in (2, 3) or len(set(places)) < len(places):
-            raise InputError("--edge-columns takes two or three different columns: SOURCE,TARGET[,WEIGHT].")
-        return places
-    named = [place for place, column in enumerate(header) if column and not column.startswith("Unnamed: ")]
-    values = [place for place in named if _folded(header[place]) in _VALUES]
-    ends = _named_ends(header)
-    if not ends:
-        ends = [place for place in named if place not in values]
-        if len(ends) != 2 or ends[1] != ends[0] + 1 or min(values, default=len(header)) < ends[1]:
+        return read_edges(top, body, source)
+    if (links := _labelled_matrix(top, body, source)) is not None:
+        return links
+    ends = named_ends(top)
+    if not ends and cells is not None and len(body) and named_ends(second := list(as_ids(body.iloc[0]))):
+        return _read(second, body.iloc[1:], source)  # under a row of headings
+    if not ends and (links := read_nominations(top, body, source)) is not None:
+        return links
+    if len(top) > 3 and (not ends or _has_empty_diagonal(body)):
+        if (links := _ordered_matrix(top, body, source, cells)) is not None:
+            return links
+    elif not ends and cells is not None and not has_header(top, body):
+        return read_edges(_EDGE_HEADER[: len(top)], cells, source)
+    return read_edges(top, body, source)
+
+
+def _labelled_matrix(top: list[str], body: pd.DataFrame, source: WeightsSource) -> Links | None:
+    """A matrix in which some column names the rows and the top row names their columns, in any order."""
+    size, width = body.shape
+    if not 1 < size < width or (width <= 3 and are_numbers(top[:1])[0]) or _is_first_row(top, source):
+        return None
+    for side in dict.fromkeys([*range(min(_LABEL_COLUMNS, width - size)), width - 1]):  # Parquet has an index last
+        labels = as_ids(body.iloc[:, side])
+        if len(set(labels) - {""}) < size or (side and are_numbers(top[side : side + 1])[0]):
+            continue
+        header = [*top[:side], "", *top[side + 1 :]]
+        if (rows := _rows_of_columns(header, labels, source)) is None:
+            continue
+        spare = [place for place in np.flatnonzero(rows < 0).tolist() if place != side]
+        chosen = _id_column(top, [side, *spare], source)
+        for place in spare:
+            if place != chosen and (place > side or side == width - 1) and are_values(body.iloc[:, place]).all():
+                raise InputError(
+                    f"{source} has no row for its column {top[place]!r}; a matrix must be square. Add the row, or "
+                    "delete the column if it is no unit. If it holds the ids, name it with --weights-id."
+                )
+        return _dense(body.iloc[:, rows >= 0], as_ids(body.iloc[:, chosen]), rows[rows >= 0], source)
+    return None
+
+
+def _is_first_row(top: list[str], source: WeightsSource) -> bool:
+    """Whether a top row of numbers holds weights. In a symmetric matrix they repeat down the side, as ids would."""
+    if not (are_numbers(top[:1])[0] and are_values(top).all()):
+        return False
+    numbers = as_integers(top[1:])
+    if numbers is None or len(set(numbers)) < len(numbers):
+        return True
+    return top[0] == "0" and "positions_from" in source.options and not _counts(as_ids(np.sort(numbers)))
+
+
+def _rows_of_columns(header: list[str], labels: Array, source: WeightsSource) -> Array | None:
+    """The row that each column stands for, or -1. R and Stata make names of ids: NEW.YORK, X9001, m101."""
+    prefix = re.sub(r"[\d.]+$", "", header[len(header) // 2])
+    bare = [column.removeprefix(prefix) if column.startswith(prefix) else "" for column in header]
+    spellings = (header, labels), (list(map(folded, header)), list(map(folded, labels))), (bare, labels)
+    for columns, known in spellings:
+        named = np.flatnonzero([bool(column) for column in columns])
+        rows = np.full(len(header), -1)
+        rows[named] = match(np.array(columns, object)[named], np.array(known, object)).positions
+        if len(np.unique(used := rows[rows >= 0])) < len(labels):
+            continue
+        if len(used) > len(labels):
+            raise InputError(f"{source} has more than one column for a unit. Keep one.")
+        if columns is bare and _counts(np.array(header)[rows >= 0]) and (np.diff(used) < 0).any():
             raise InputError(
-                f"{source} is neither a square matrix nor an edge list with columns source and target; its first row "
-                f"is {examples(header)}. Name an edge list's columns with --edge-columns SOURCE,TARGET[,WEIGHT], or "
-                "give coordinates --nearest K or --distance-band D."
+                f"The columns of {source} ({examples(np.array(header)[rows >= 0])}) may be numbered by position or by "
+                "id, and its rows are not in the order of their ids. Label the columns with the ids alone."
             )
-        source.notes.append(f"Each tie of the weights runs from {header[ends[0]]!r} to {header[ends[1]]!r}.")
-    others = [place for place in named if place not in ends + values]
-    if len(values) > 1 or (not values and len(others) == 1 and others[0] > max(ends)):
-        both, column = ",".join(header[end] for end in ends), header[(values or others)[0]]
-        raise InputError(
-            f"{source} has a column {column!r}, which may or may not hold the weights. "
-            f"Give --edge-columns {both},{column} to use it, or --edge-columns {both} to count each tie as 1."
-        )
-    if others:
-        source.notes.append(f"Ignored the edge list's columns {examples([header[place] for place in others])}.")
-    return ends + values
+        return rows
+    return None
 
 
-def _edges(body: pd.DataFrame, header: list[str], source: WeightsSource) -> Links:
-    places = _edge_places(header, source)
-    if not len(body):
-        raise InputError(f"{source} lists no ties.")
-    no_source, no_target = (_blank(body.iloc[:, place]) for place in places[:2])
-    if len(orphans := np.flatnonzero(no_source & ~no_target)):
-        raise InputError(f"Tie {orphans[0] + 1:,} of {source} has no source. Fill it in or delete the row.")
-    if no_target.any():
-        source.notes.append(f"Skipped {counted(no_target.sum(), 'row')} of the edge list with no target.")
-        body = body[~no_target]
-    values, distances = None, False
-    if len(places) == 3:
-        values = source.numbers(body.iloc[:, places[2]], f"Column {header[places[2]]!r} of {source}")
-        distances = _folded(header[places[2]]).startswith("dist")
-    sources, targets = (_without_points(body.iloc[:, place]) for place in places[:2])
-    return Links.of_edges(sources, targets, values, distances)
+def _id_column(top: list[str], places: Sequence[int], source: WeightsSource) -> int:
+    """Among columns that label the rows: that of --weights-id, the one named as the data's units, or the first."""
+    if len(places) == 1:
+        return places[0]
+    names = [top[place] for place in places]
+    if wanted := source.option("weights_id"):
+        chosen = column_place(names, wanted, source.name)
+    else:
+        unit = folded(str(dict(source.options).get("unit") or "unit"))
+        chosen = next((place for place, name in enumerate(names) if folded(name) == unit), 0)
+    source.notes.append(
+        f"Of the columns {examples(names)}, {names[chosen]!r} gave the ids; --weights-id names another."
+    )
+    return places[chosen]
 
 
-def _without_points(column: pd.Series) -> Any:
-    """A blank cell makes pandas write its whole column as 12.0, while the other end's column keeps 12."""
-    if column.dtype.kind in "iuf" or not len(column) or not str(column.iloc[0]).endswith(".0"):
-        return column
-    text = as_arrow(column)
-    return pc.utf8_slice_codeunits(text, 0, -2) if pc.all(pc.match_substring_regex(text, r"^\d+\.0$")).as_py() else text
+def _has_empty_diagonal(body: pd.DataFrame) -> bool:
+    """What tells a matrix with columns A to J from an edge list with columns I and J."""
+    size, width = body.shape
+    return 3 < size <= width and all(as_ids(body.iloc[[k], width - size + k])[0] in ("", "0") for k in range(size))
 
 
-def _blank(column: pd.Series) -> Array:
-    if column.dtype.kind in "iuf":
-        return column.isna().to_numpy()
-    return np.concatenate([pc.equal(as_arrow(piece), "").to_numpy(zero_copy_only=False) for piece in pieces(column)])
-
-
-def _square_table(cells: pd.DataFrame, first: list[str], source: WeightsSource) -> Links | None:
-    """The links of a square matrix in any of its layouts, or None when the table is not one."""
-    n_rows, n_columns = cells.shape
-    if n_columns <= 3 and (n_rows != n_columns or are_numbers(first[:1])[0]):
-        return None
-    not_square = InputError(f"{source} has {n_rows - 1:,} rows and {n_columns - 1:,} columns; it must be square.")
-    if abs(n_rows - n_columns) > 1:
-        if _shares_ids(first[1:], as_ids(cells.iloc[1:200, 0])):
-            raise not_square
-        return None
-    side = as_ids(cells.iloc[:, 0])
-    if n_rows == n_columns:
-        header, labels = first[1:], side[1:]
-        numeric = are_numbers(first).all()
-        if numeric and (as_integers(header) is None or len(set(header)) < len(header)):
-            return _dense(cells, None, None, source)
-        places = _same_ids(header, labels)
-        if places is None and not numeric:  # Parquet keeps a DataFrame's index as its last column.
-            last = as_ids(cells.iloc[1:, -1])
-            if (from_last := _same_ids(first[:-1], last)) is not None:
-                return _dense(cells.iloc[1:, :-1], last, from_last, source)
-        if places is None and n_columns <= 3:
-            return None
-        if places is None and numeric and not _shares_ids(header, labels):
-            return _dense(cells, None, None, source)
-        places = _renamed_columns(header, labels, source) if places is None else places
-        return _dense(cells.iloc[1:, 1:], labels, places, source)
-    if _shares_ids(first[1:], side[1:]) and len(set(first)) == len(first) and len(set(side)) == len(side):
+def _ordered_matrix(
+    top: list[str], body: pd.DataFrame, source: WeightsSource, cells: pd.DataFrame | None
+) -> Links | None:
+    """A matrix with ids on one side or none, whose columns must follow its rows. None when the shape rules it out."""
+    size, width = body.shape
+    side = as_ids(body.iloc[: width + _LABEL_COLUMNS, 0])
+    not_square = InputError(f"{source} has {size:,} rows under {width:,} columns; a matrix must be square.")
+    if width - size != 1 and _shares_ids(top[1:], side) and len(set(top)) == width and len(set(side)) == len(side):
         raise not_square
-    if n_rows < n_columns:
-        return _dense(cells.iloc[:, 1:], side, None, source)
-    return _dense(cells.iloc[1:], None if _counts_columns(first) else np.array(first, object), None, source)
+    if not 0 <= width - size <= _LABEL_COLUMNS:
+        return None
+    start, header = width - size, None
+    if cells is None or _is_header(top[:start], top[start:], side, source):
+        header = top[start:]
+    elif start:
+        start, body = start - 1, cells
+    else:
+        raise not_square
+    columns = [body.iloc[:, place] for place in range(start)]
+    if any(are_values(column).all() and column.nunique() < len(body) for column in columns[1:]):
+        raise not_square
+    # R and pandas write row numbers in a column without a name. They are the ids only for want of others.
+    sides = [place for place in range(start) if top[place] or not _counts(as_ids(columns[place]))]
+    if header is not None and not _counts(header) and not sides and not (start and _shares_ids(header, side)):
+        return _dense(body.iloc[:, start:], np.array(header, object), None, source)
+    if not start:
+        numbers = header is not None and header[0].isdigit()
+        return _dense(body, np.array(header, object) if numbers else None, None, source)
+    labels = as_ids(columns[_id_column(top, sides or [0], source)])
+    if header is not None and not _counts(header):
+        distinct_ids(labels, source.name)
+        only_columns, only_rows = sorted(set(header) - set(labels)), sorted(set(labels) - set(header))
+        raise InputError(
+            f"{source} looks like a matrix, but its labels differ: only columns have {examples(only_columns)} and only "
+            f"rows have {examples(only_rows)}. Give both the same ids, or delete the top row if the columns follow the "
+            "rows. If each row is one tie, give --edge-columns SOURCE,TARGET[,WEIGHT]."
+        )
+    return _dense(body.iloc[:, start:], labels, None, source)
 
 
-def _same_ids(header: Any, labels: Array) -> Array | None:
-    """The row that each column stands for, when columns and rows have the same ids."""
-    places = match(header, labels).positions
-    return places if (places >= 0).all() else None
+def _is_header(corner: list[str], header: list[str], side: Array, source: WeightsSource) -> bool:
+    if not are_values(header).all():
+        return True
+    if as_integers(header) is None or len(set(header)) < len(header) or _is_first_row([*corner[-1:], *header], source):
+        return False
+    return not are_numbers(corner).any() or (len(corner) == 1 and (_counts(header) or _shares_ids(header, side)))
 
 
 def _shares_ids(header: Any, labels: Array) -> bool:
     return 2 * len(set(header) & set(labels)) > min(len(header), len(labels))
 
 
-def _counts_columns(header: Sequence[str]) -> bool:
-    """Whether the names are a program's own, such as V1, V2, V3."""
-    prefix = header[0].rstrip("0123456789")
-    counts = ([f"{prefix}{first + place}" for place in range(len(header))] for first in (0, 1))
-    return bool(prefix) and list(header) in counts
-
-
-def _renamed_columns(header: list[str], labels: Array, source: WeightsSource) -> Array | None:
-    """The row of each column whose id R or Stata made into a name (X9001, NEW.YORK), or None for v1, v2, v3."""
-    distinct_ids(labels, source.name)
-    in_order = np.arange(len(labels))
-    prefix = header[0].rstrip("0123456789")
-    by_id = _same_ids([_folded(column) for column in header], np.array([_folded(label) for label in labels], object))
-    if by_id is None and prefix and all(column.startswith(prefix) for column in header):
-        by_id = _same_ids([column.removeprefix(prefix) for column in header], labels)
-    if _counts_columns(header):
-        if by_id is None or np.array_equal(by_id, in_order):
-            return by_id
-        raise InputError(
-            f"The columns of {source} ({examples(header)}) may be numbered by position or by id, and its rows are not "
-            "in the order of their ids. Label the columns with the ids alone."
-        )
-    if by_id is None:
-        columns, rows = sorted(set(header) - set(labels)), sorted(set(labels) - set(header))
-        raise InputError(
-            f"{source} looks like a matrix, but its labels differ: only columns have {examples(columns) or 'none'} and "
-            f"only rows have {examples(rows) or 'none'}. Give both the same ids, or name an edge list's columns with "
-            "--edge-columns SOURCE,TARGET[,WEIGHT]."
-        )
-    return by_id
+def _counts(names: Any) -> bool:
+    """Whether the names are a program's own, such as 0, 1, 2 or V1, V2, V3."""
+    prefix = names[0].rstrip("0123456789")
+    return list(names) in ([f"{prefix}{first + place}" for place in range(len(names))] for first in (0, 1))
 
 
 def _dense(body: pd.DataFrame, labels: Array | None, places: Array | None, source: WeightsSource) -> Links:
-    """`places` gives the row that each column stands for."""
+    """`places` gives the row that each column stands for, and is None when they are taken to be in one order."""
     size = len(body)
     check_dense(size, source.name)
     ids = None if labels is None else distinct_ids(labels, source.name)
-    if places is not None and len(np.unique(places)) < size:
-        raise InputError(f"{source} has more than one column for a unit. Keep one.")
     if all(dtype.kind in "biuf" for dtype in body.dtypes):
         square = body.to_numpy(np.float64, na_value=np.nan)
         rows, columns = np.nonzero(square)
         values = square[rows, columns]
+        blank = np.isnan(values)
     else:
         texts = [as_arrow(column) for _, column in body.items()]
         filled = [np.flatnonzero(pc.not_equal(text, "0").to_numpy(zero_copy_only=False)) for text in texts]
         rows, columns = np.concatenate(filled), np.repeat(np.arange(size), [len(part) for part in filled])
-        values = source.numbers(pa.concat_arrays(list(map(pc.take, texts, filled))), f"The matrix in {source}")
-    if places is not None or ids is None:
-        return Links(size, rows, columns if places is None else places[columns], values, ids)
-    if 0 < np.count_nonzero(np.nan_to_num(values[rows == columns])) < size:
-        raise InputError(
-            f"{source} has ids on one side only, and its diagonal is partly filled, so its rows and columns may be in "
-            "different orders. Label both with the ids."
+        text = pa.concat_arrays(list(map(pc.take, texts, filled)))
+        values, blank = source.numbers(text, f"The matrix in {source}"), np.asarray(pc.equal(text, ""))
+    links = Links(size, rows, columns if places is None else places[columns], values, ids, in_order=True)
+    if places is None and ids is not None:
+        if 0 < np.count_nonzero(np.nan_to_num(values[rows == columns])) < size:
+            raise InputError(
+                f"{source} has ids on one side only, and its diagonal is partly filled, so its rows and columns may be "
+                "in different orders. Label both with the ids."
+            )
+        source.notes.append(
+            "The weights matrix has ids on one side only; the other side was taken to have the same order."
         )
-    source.notes.append("The weights matrix has ids on one side only; the other side was taken to have the same order.")
-    return Links(size, rows, columns, values, ids)
+    return _without_blanks(links, blank & (links.sources != links.targets), source)
+
+
+def _without_blanks(links: Links, blank: Array, source: WeightsSource) -> Links:
+    """Blanks are zeros in a matrix that never writes one, and in an empty triangle. Others stay as missing values."""
+    if not blank.any():
+        return links
+    assert links.values is not None
+    size, above = links.n_units, links.sources < links.targets
+    pairs = size * (size - 1) // 2
+    if pairs in (np.count_nonzero(blank & above), np.count_nonzero(blank & ~above)) and not source.options.get(
+        "undirected"
+    ):
+        raise InputError(
+            f"{source} fills only one triangle. If each tie holds both ways, give --undirected. Otherwise write 0 "
+            "where there is no link."
+        )
+    in_triangle = pairs == blank.sum() and len(set(above[blank])) == 1
+    if not in_triangle and np.count_nonzero(links.values[links.sources != links.targets]) < 2 * pairs:
+        return links
+    source.notes.append(f"Read {counted(blank.sum(), 'blank cell')} of the weights matrix as no link.")
+    return replace(links, sources=links.sources[~blank], targets=links.targets[~blank], values=links.values[~blank])

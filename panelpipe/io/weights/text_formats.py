@@ -1,4 +1,4 @@
-"""Weights in text files that are not tables: GAL, GWT, KWT, Stata, ArcGIS, Census adjacency and MatrixMarket."""
+"""Weights in text files that are not tables: GAL, GWT, KWT, Stata, INLA, ArcGIS, Census and MatrixMarket."""
 
 import re
 from dataclasses import replace
@@ -12,7 +12,7 @@ from panelpipe.io.weights.limits import check_dense, check_sparse, check_units
 from panelpipe.io.weights.links import Links, distinct_ids
 from panelpipe.io.weights.source import Lines, WeightsSource, are_numbers, whole_number
 from panelpipe.panel.arrays import Array
-from panelpipe.panel.ids import encode, examples
+from panelpipe.panel.ids import as_arrow, encode, examples
 
 _CENSUS_LINE = re.compile(r"(?:[^\t|]*[\t|] *(\d{4,5}) *[\t|]|\s*)[^\t|]*[\t|] *(\d{4,5})(?:[\t|][\d.]*)?\s*")
 
@@ -20,10 +20,10 @@ _CENSUS_LINE = re.compile(r"(?:[^\t|]*[\t|] *(\d{4,5}) *[\t|]|\s*)[^\t|]*[\t|] *
 def read_gal(source: WeightsSource) -> Links:
     """A header, then for each unit a line with its id and count, and a line with its neighbours."""
     lines = source.lines()
-    return _gal_entries(lines.rest(), _header_count(lines))
+    return _gal_entries(lines.rest(), _header_count(lines), source)
 
 
-def _gal_entries(body: Lines, n_units: int) -> Links:
+def _gal_entries(body: Lines, n_units: int, source: WeightsSource) -> Links:
     counts = _counts(body)
     heads = _regular_heads(body, counts)
     if heads is None:
@@ -31,9 +31,7 @@ def _gal_entries(body: Lines, n_units: int) -> Links:
     _check_count(n_units, len(heads), body.name)
     is_neighbour = np.ones(len(body.words), bool)
     is_neighbour[body.starts[heads]] = is_neighbour[body.starts[heads] + 1] = False
-    return _neighbour_lists(
-        body.words.take(body.starts[heads]), counts[heads], body.words.filter(is_neighbour), body.name
-    )
+    return _neighbour_lists(body.words.take(body.starts[heads]), counts[heads], body.words.filter(is_neighbour), source)
 
 
 def _counts(body: Lines) -> Array:
@@ -97,34 +95,48 @@ def _triples(body: Lines, distances: bool, source: WeightsSource) -> Links:
 
 
 def read_headed(source: WeightsSource) -> Links:
-    """A file of no telling extension whose header is a count (Stata or GAL) or an id column's name (ArcGIS)."""
+    """A file of no telling extension whose header is a count (Stata, INLA or GAL) or an id column's name (ArcGIS)."""
     lines = source.lines()
     if len(lines[0]) == 1 and whole_number(lines[0][0]) is None:
         return _triples(lines.rest(), False, source)
     n_units, body = _header_count(lines), lines.rest()
     if len(body) == n_units:
-        return _read_stata(body, source)
-    if len(body) and body.lengths[0] == 2:
-        return _gal_entries(body, n_units)
+        return _unit_lines(body, source)
+    if len(body) > n_units and body.lengths[0] == 2:
+        return _gal_entries(body, n_units, source)
     raise InputError(
         f"The header of {lines.name} claims {n_units:,} units, but {len(body):,} lines follow. "
         "Check that the file is whole, and if it is a GWT file, name it so."
     )
 
 
-def _read_stata(body: Lines, source: WeightsSource) -> Links:
-    """Each line is an id and then either its row of the matrix or its neighbours, as spmat and spmatrix write."""
-    n_units = len(body)
-    after_id = np.ones(len(body.words), bool)
-    after_id[body.starts[:-1]] = False
-    words = body.words.filter(after_id)
-    full = body.lengths == n_units + 1
-    if not full.any():
-        return _neighbour_lists(body.column(0), body.lengths - 1, words, body.name)
-    body.refuse(~full, f"should have an id and {n_units:,} weights.")
+def _unit_lines(body: Lines, source: WeightsSource) -> Links:
+    """A line for each unit. Stata writes its row of the matrix, with or without its id, or its id and its neighbours.
+
+    INLA puts the number of neighbours before them.
+    """
+    n_units, lengths = len(body), body.lengths
+    second = body.words.take(body.starts[:-1] + (lengths > 1))
+    counts_them = (lengths > 1) & np.asarray(pc.equal(second, as_arrow(lengths - 2)))
+    if n_units > 2 and counts_them.all() and not (lengths == n_units + 1).all():
+        source.notes.append(f"{source} was read as an INLA graph: an id, a count and the neighbours on each line.")
+        return _neighbour_lists(body.column(0), lengths - 2, body.after(2), source)
+    if n_units > 9 and counts_them.mean() > 0.8:
+        body.refuse(~counts_them, "should have an id, a count and that many neighbours, as the other lines have.")
+    if (lengths == n_units).all() and _is_matrix(body):
+        ids, words = None, body.words
+    elif (lengths == n_units + 1).any():
+        body.refuse(lengths != n_units + 1, f"should have an id and {n_units:,} weights.")
+        ids, words = distinct_ids(body.column(0), body.name), body.after(1)
+    else:
+        return _neighbour_lists(body.column(0), lengths - 1, body.after(1), source)
     check_dense(n_units, body.name)
-    values = source.numbers(words, body.name)
-    return Links.of_matrix(values.reshape(n_units, n_units), distinct_ids(body.column(0), body.name))
+    return Links.of_matrix(source.numbers(words, body.name).reshape(n_units, n_units), ids)
+
+
+def _is_matrix(body: Lines) -> bool:
+    """Whether N lines of N words are weights. If they were neighbours, each line would name every unit."""
+    return set(body[0]) != set(body[len(body) - 1]) or len(set(body[0])) < len(body)
 
 
 def read_census(source: WeightsSource) -> Links:
@@ -200,17 +212,22 @@ def _check_count(claimed: int, listed: int, name: str) -> None:
         )
 
 
-def _neighbour_lists(units: pa.Array, counts: Array, neighbours: pa.Array, name: str) -> Links:
+def _neighbour_lists(units: pa.Array, counts: Array, neighbours: pa.Array, source: WeightsSource) -> Links:
     """Links from each unit to the next counts[k] of `neighbours`, with the units in the file's order."""
     (rows, columns), ids = encode(units, neighbours)
     entries = np.bincount(rows, minlength=len(ids))
     if (entries > 1).any():
-        raise InputError(f"{name} has more than one entry for {examples(ids[entries > 1])}. Keep one for each unit.")
+        raise InputError(f"{source} has more than one entry for {examples(ids[entries > 1])}. Keep one for each unit.")
+    places = np.full(len(ids), -1, np.int32)
+    places[rows] = np.arange(len(rows))
+    sources, targets = np.repeat(places[rows], counts), places[columns]
     if not entries.all():
-        raise InputError(
-            f"{name} names neighbours that have no entry of their own: {examples(ids[entries == 0])}. "
-            "Check that the file is whole and spells each id in one way."
-        )
-    places = np.empty(len(ids), np.int32)
-    places[rows] = sources = np.arange(len(ids), dtype=np.int32)
-    return Links(len(ids), np.repeat(sources, counts), places[columns], ids=ids[rows])
+        strangers = f"neighbours that have no entry of their own: {examples(ids[entries == 0])}"
+        if source.options.get("unmatched") != "drop":
+            raise InputError(
+                f"{source} names {strangers}. Spell each id in one way, or if those units were taken out of the file, "
+                "drop the ties to them with --unmatched drop."
+            )
+        source.notes.append(f"Dropped {counted((targets < 0).sum(), 'tie')} to {strangers}.")
+        sources, targets = sources[targets >= 0], targets[targets >= 0]
+    return Links(len(rows), sources, targets, ids=ids[rows], in_order=True)

@@ -19,6 +19,8 @@ from panelpipe.panel.arrays import Array
 from panelpipe.panel.ids import as_ids, release_memory
 from panelpipe.runtime import files
 
+_FOR_SOME_FORMATS = ("edge_columns", "weights_layer", "weights_id", "coordinates", "lonlat")
+
 
 class Weights:
     """A square matrix and the id of each of its rows. W[i, j] is the weight of unit j in the lag of unit i.
@@ -30,6 +32,8 @@ class Weights:
     """The ids as they are held: integers where that loses nothing of their text."""
     unlisted: int | None = 0
     """How many more units there are, with no link and no id. None for an edge list, which does not say."""
+    in_order: bool = True
+    """Whether the source gave the units an order, as a matrix does and an edge list does not."""
     notes: tuple[str, ...]
     """What was assumed or dropped in reading."""
 
@@ -79,15 +83,19 @@ def resolve(given: Any, options: WeightsOptions, table_options: TableOptions | N
         links = build(places_frame(given, options), source)
     elif sparse.issparse(given) or isinstance(given, np.ndarray | Weights):
         made = given if isinstance(given, Weights) else Weights(given)
-        if "weights_values" not in options and not options.get("undirected"):
+        if not options.get("undirected") and not {"weights_values", *_FOR_SOME_FORMATS} & set(options):
             return made
         source.notes += made.notes
-        links = replace(Links.of_matrix(made.matrix, made.compact_ids), unlisted=made.unlisted)
+        links = replace(Links.of_matrix(made.matrix, made.compact_ids), unlisted=made.unlisted, in_order=made.in_order)
     else:
         links = read_object(given, source)
+    for name in _FOR_SOME_FORMATS:
+        if name in options and name not in source.used:
+            source.notes.append(f"--{name.replace('_', '-')} does not apply to {source} and changed nothing.")
     weights = Weights.__new__(Weights)  # The constructor would check the matrix and the ids a second time.
     weights._matrix = to_matrix(links, source)
-    weights.compact_ids, weights.unlisted, weights.notes = links.ids, links.unlisted, tuple(source.notes)
+    weights.compact_ids, weights.unlisted, weights.in_order = links.ids, links.unlisted, links.in_order
+    weights.notes = tuple(source.notes)
     return weights
 
 

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 
@@ -31,3 +33,9 @@ def ties(weights):
     entries = weights.matrix.tocoo()
     ids = weights.ids
     return {(ids[i], ids[j]): value for i, j, value in zip(entries.row, entries.col, entries.data, strict=True)}
+
+
+def advised(message, flag, which=0):
+    """The option that a message suggests, as a keyword."""
+    value = re.findall(rf'{flag} ("[^"]+"|\w[\w,]*\w|\w)', message)[which].strip('"')
+    return {flag[2:].replace("-", "_"): int(value) if value.isdigit() else value}

@@ -197,7 +197,6 @@ def test_census_adjacency_of_both_editions(tmp_path, content):
         ("w.csv", labelled("id,v1,v2,v3,v4", "2134"), "by position or by id"),
         ("w.csv", labelled("id,v1,v2,v3,v4", "abca"), "more than once"),
         ("w.csv", "\n".join(["a,b,c,d", *ROWS[::-1]]).replace("0,0,0,5", "0,1,0,5"), "one side only"),
-        ("w.swm", "anything", "does not read"),
     ],
     ids=lambda value: value[:20],
 )

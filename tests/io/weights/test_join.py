@@ -11,7 +11,7 @@ from panelpipe.io.weights.order import take
 from panelpipe.io.weights.scale import standardize
 from panelpipe.io.weights.summary import island_notes
 from panelpipe.io.weights.weights import Weights, resolve
-from tests.io.weights.helpers import dense, join, refusal, write
+from tests.io.weights.helpers import advised, dense, join, refusal, write
 
 PATH = [[0, 1, 0], [1, 0, 1], [0, 1, 0]]
 
@@ -200,3 +200,62 @@ def test_raw_nominations_reduce_to_the_clean_edges(shared_data):
     raw = shared_data / "villages_nominations.csv"
     assert "382 ties" in refusal(raw, ids)
     assert (join(raw, ids, unmatched="drop").matrix != join(shared_data / "villages_edges.csv", ids).matrix).nnz == 0
+
+
+NAMED = "id,Ohio,Utah,Iowa,Texas\nOhio,0,1,0,0\nUtah,2,0,3,0\nIowa,0,0,0,4\nTexas,5,0,0,0\n"
+VALUES = [[0, 1, 0, 0], [2, 0, 3, 0], [0, 0, 0, 4], [5, 0, 0, 0]]
+
+
+def test_a_named_matrix_joins_coded_data_by_order(tmp_path):
+    path = write(tmp_path, "w.csv", NAMED)
+    message = refusal(path, "39 49 19 48")
+    matrix, _, notes = join(path, "39 49 19 48", **advised(message, "--positions-from"))
+    assert matrix.toarray().tolist() == VALUES
+    assert all("'Ohio' is '39', 'Utah' is '49', 'Iowa' is '19'" in text for text in (message, notes[0]))
+    assert dense(path, "OHIO Utah Iowa Texsa", positions_from=0) == VALUES
+    assert dense(path_gal(tmp_path, 39, 49, 19), "b c a", positions_from=1) == [[0, 1, 1], [1, 0, 0], [1, 0, 0]]
+
+
+def test_order_is_neither_advised_nor_used_where_it_is_wrong(tmp_path):
+    path, edges = write(tmp_path, "w.csv", NAMED), write(tmp_path, "e.csv", "i,j\na,b\nb,c\n")
+    for source, ids, words in (
+        (path, "IOWA OHIO TEXAS UTAH", "'Ohio' is unit 1 of the weights and unit 2 of the data"),
+        (path, "39 49 19", "positions cannot join"),
+        (Weights(PATH, ["X7", "X8", "X9"]), "9 8 7", "order cannot join"),
+        (edges, "x y z", "not positions"),
+    ):
+        assert "--positions-from" not in refusal(source, ids)
+        assert words in refusal(source, ids, positions_from=1)
+
+
+@pytest.mark.parametrize("form", ["matrix", "edges"])
+@pytest.mark.parametrize("first", [0, 1])
+def test_positions_are_not_joined_to_codes_that_happen_to_match(form, first):
+    codes = [1, 4, 5, 6, 8, 9, 10, 12, 13, 16, 17, 18]
+    chain = np.eye(12, k=1) + np.eye(12, k=-1)
+    chain[-1], chain[:, -1] = 0, 0
+    source = Weights(chain, range(first, first + 12)) if form == "matrix" else pd.DataFrame(np.argwhere(chain) + first)
+    message = refusal(source, codes, unmatched="drop")
+    assert dense(source, codes, **advised(message, "--positions-from")) == chain.tolist()
+    message = refusal(source, codes[2:], unmatched="drop")
+    assert "by chance" in message
+    assert "--positions-from" not in message
+
+
+def test_ids_from_one_still_join_a_sample_of_their_units():
+    weights = Weights(np.eye(12, k=1) + np.eye(12, k=-1), range(1, 13))
+    assert dense(weights, [4, 5, 6], unmatched="drop") == dense(weights, [4, 5, 6, 99], unmatched="drop") == PATH
+
+
+def test_ties_to_units_cut_from_a_list_are_dropped_on_request(tmp_path):
+    for name, text in (("w.gal", "3\na 2\nb x\nb 2\na c\nc 1\nb\n"), ("w.txt", "3\na b x\nb a c\nc b\n")):
+        path = write(tmp_path, name, text)
+        assert dense(path, "a b c", **advised(refusal(path), "--unmatched")) == PATH
+
+
+def test_unequal_repeats_are_not_told_to_drop_alone(tmp_path):
+    edges = write(tmp_path, "w.csv", "source,target,weight\nb,a,3\nb,a,4\n")
+    message = refusal(edges, "a b")
+    assert dense(edges, "a b", **advised(message, "--repeated-ties"))[1] == [7, 0]
+    both = advised(message, "--repeated-ties", 1) | advised(message, "--weights-values")
+    assert dense(edges, "a b", **both)[1] == [1, 0]
