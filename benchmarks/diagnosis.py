@@ -16,7 +16,6 @@ from panelpipe.families.selection import Selection
 from panelpipe.io.weights.weights import Weights
 from panelpipe.panel.arrays import MemoryGrid
 from panelpipe.panel.formula import parse_formula
-from panelpipe.panel.panel import Variable
 from panelpipe.simulation.experiment import Design
 from panelpipe.simulation.process import Process
 from panelpipe.simulation.sampling import World, model_of
@@ -29,6 +28,9 @@ DYNAMIC = [*SPATIAL, TIME, TIME | LAG, TIME | ERROR, TIME | LAG | SPACETIME, TIM
 ROUGH = {"weights": "town", "errors": "lognormal", "heteroskedasticity": "neighbours"}
 """Skewed errors whose variance follows the number of neighbours, which is high in the middle of the map."""
 PANEL = {"fixed_effects": "both"}
+REAL = {"units": 144, "periods": 10, "regressors": ["regional", "persistent"], **PANEL}
+"""Regressors that last over time, one of which is smooth over the map."""
+STRONG_TIME, USUAL = {"time_lag": 0.6}, [{}, LAG, ERROR]
 STUDIES = {
     "small-cross-section": ({"units": 49}, SPATIAL),
     "cross-section": ({"units": 400}, SPATIAL),
@@ -42,8 +44,14 @@ STUDIES = {
     "short-panel": ({"units": 144, "periods": 6, **PANEL}, DYNAMIC),
     "rough-short-panel": ({"units": 144, "periods": 6, **PANEL, **ROUGH}, DYNAMIC),
     "long-panel": ({"units": 49, "periods": 20, **PANEL}, DYNAMIC),
+    "neighbours-regressors": (REAL | CONTEXT, [*USUAL, STRONG_TIME]),
+    "serial-errors": (REAL | {"serial_error": 0.7}, USUAL),
+    "factor": (REAL | {"factors": 1, "loadings": "smooth"}, [*USUAL, STRONG_TIME]),
+    "crisis": (REAL | {"period_variances": [9, 1, 1]}, [*USUAL, STRONG_TIME]),
+    "gaps": (REAL | {"missing": 0.05, "late_entry": 0.2}, [*USUAL, STRONG_TIME]),
+    "weak-effects": (REAL, [{"spatial_lag": 0.1}, {"spatial_error": 0.1}, {"time_lag": 0.1}, {"spacetime_lag": 0.1}]),
 }
-OUTCOMES = ("named", "clear and right", "clear and wrong", "undecided")
+OUTCOMES = ("named", "undecided", "clear and right", "clear and wrong", "false lag or error")
 
 
 def town(n_units: int) -> Weights:
@@ -59,16 +67,21 @@ def verdicts(process: Process, replications: int, seed: int = 0):
     world, formula = World.of(design, {"town": town(process.units)}), parse_formula(FORMULA)
     for number in range(replications):
         panel = model_of(design, world, range(number, number + 1)).panel
-        single = {name: Variable(MemoryGrid(panel.variables[name].values.read()[0])) for name in formula.columns}
+        drawn = {name: panel.variables[name] for name in formula.columns}
+        single = {name: replace(own, values=MemoryGrid(own.values.read()[0])) for name, own in drawn.items()}
         yield diagnose_panel(replace(panel, variables={**panel.variables, **single}), formula).to_dict()["verdict"]
 
 
 def tally(process: Process, replications: int, seed: int = 0) -> Counter:
-    """An undecided verdict names no model, whichever it leans to."""
-    counts = Counter()
+    """An undecided verdict names no model, but a false spatial lag or error counts even there."""
+    counts, truth = Counter(), process.present
+    if "serial_error" in truth:  # which a time lag and lagged regressors stand for
+        truth = truth - {"serial_error"} | {"time_lag", "lagged_regressors"}
+        truth |= {"spacetime_lag"} if "spatial_lag" in truth else set()
     for verdict in verdicts(process, replications, seed):
-        right, confidence = set(verdict["effects"]) == process.present, verdict["confidence"]
+        right, confidence = set(verdict["effects"]) == truth, verdict["confidence"]
         counts["named"] += right and confidence != "undecided"
+        counts["false lag or error"] += bool({*LAG, *ERROR} & set(verdict["effects"]) - truth)
         counts["undecided"] += confidence == "undecided"
         counts["clear and right" if right else "clear and wrong"] += confidence == "clear"
     return counts

@@ -1,5 +1,6 @@
 """Fits one model, and gives its table, its impacts and its residuals."""
 
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -10,6 +11,7 @@ import numpy as np
 from panelpipe.api import Traces, check_keys, columns_needed, run_record
 from panelpipe.errors import InputError
 from panelpipe.families.general.family import chosen_factors, notes_on
+from panelpipe.families.network import family as network
 from panelpipe.families.registry import GENERAL, TRACES
 from panelpipe.families.selection import Names, check_choice, split_names
 from panelpipe.families.spatial import rows as spatial
@@ -25,7 +27,7 @@ from panelpipe.inference.records import fit_record, number
 from panelpipe.io.load import load_panel
 from panelpipe.io.options import InputOptions, check_options
 from panelpipe.models.absorbed import Absorbed
-from panelpipe.models.contextual import added_regressors
+from panelpipe.models.contextual import added_regressors, contextual_terms
 from panelpipe.models.general.fit import GeneralFit
 from panelpipe.models.general.setup import DYNAMIC, EFFECTS, GeneralSetup, Wanted
 from panelpipe.models.impacts import impacts
@@ -49,7 +51,7 @@ def fit(
     *,
     effects: Names = None,
     method: Literal["moments", "ml"] = "moments",
-    fixed_effects: Literal["none", "unit", "time", "both"] | None = None,
+    fixed_effects: Literal["none", "unit", "time", "both", "group"] | None = None,
     factors: int | Literal["auto"] = 0,
     contextual: Names = None,
     traces: Traces = "auto",
@@ -58,7 +60,8 @@ def fit(
     """Estimate a model with some `effects`, and the impacts of its regressors.
 
     "moments" is the general estimator, and "ml" the Gaussian likelihood of a static model without gaps.
-    `fixed_effects` is by default "both"; with random effects it is "none", and with one period an intercept.
+    `fixed_effects` is by default "both"; with random effects it is "none", and with one period an intercept, or
+    "group" if there are groups.
     `contextual` names the terms whose spatial lags the effect of that name adds; by default all of them.
     """
     settings = {"method": method, "fixed_effects": fixed_effects, "factors": factors, "contextual": contextual}
@@ -82,7 +85,13 @@ def run_fits(
     panel = load_panel(data, weights, columns_needed(parsed, settings), check_options(options), keeps_gaps=by_moments)
     model = Specification.of(parsed, panel)
     estimator = FittedModel.by_moments if by_moments else FittedModel.by_likelihood
-    fits = [estimator(model, _effects(model, effects, settings), settings) for effects in models]
+    chosen = [_effects(model, effects, settings) for effects in models]
+    if (settings["fixed_effects"] or (panel.n_periods == 1 and panel.groups and "group")) == "group":
+        estimator, settings = (
+            FittedModel.in_groups,
+            {**settings, "contextual": settings["contextual"] or contextual_terms(parsed)},
+        )
+    fits = [estimator(model, effects, settings) for effects in chosen]
     notes = list(dict.fromkeys(note for one in fits for note in one.notes))
     record = run_record("fit", parsed, model.panel, Evaluation([], [], notes, fits[0].settings))
     record["fits"] = [one.record() for one in fits]
@@ -141,6 +150,22 @@ class FittedModel:
             model, [], _no_label, also_fit=[effects], held={}, traces=settings["traces"], contextual=added
         )
         return cls.of_static(model, evaluation.fits[0], added or {}, shown, evaluation.notes)
+
+    @classmethod
+    def in_groups(cls, model: Specification, effects: tuple[str, ...], settings: Mapping[str, Any]) -> Self:
+        """The network family's estimators. The settings name the contextual terms, if the model has any."""
+        if others := [*(set(effects) - set(network.EFFECTS)), *["factors"] * (str(settings.get("factors", 0)) != "0")]:
+            raise InputError(f"A model with group effects has one period, and cannot have {min(others)}. Leave it out.")
+        model.require_no_gaps("Group effects")
+        model, method = model.absorbing(Absorbed.named("group")), "lm" if settings["method"] == "ml" else "gmm"
+        contextual = split_names(settings["contextual"]) if CONTEXTUAL in effects else ()
+        estimate, evaluation = network.estimated(model, effects, method, contextual, settings["traces"])
+        if isinstance(estimate, str):
+            raise InputError(estimate)
+        names = tuple(re.sub(r"^contextual\(", "W(", name) for name in estimate.names)
+        added = added_regressors(model, contextual)[CONTEXTUAL] if contextual else {}
+        shown = {"fixed_effects": "group", "contextual": list(contextual)}
+        return cls.of_static(model, replace(estimate, names=names), added, shown, evaluation.notes)
 
     @classmethod
     def of_static(

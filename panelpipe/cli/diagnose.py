@@ -1,5 +1,6 @@
 """`panelpipe diagnose`."""
 
+from functools import partial
 from typing import Any
 
 import click
@@ -15,14 +16,15 @@ from panelpipe.cli.test import CONTEXTUAL, FORMULA
 @click.argument("data")
 @FORMULA
 @CONTEXTUAL
+@click.option("--factors", metavar="K|auto", default="auto", show_default=True, help="The number of common factors.")
 @output_options
 @cluster_options
-@input_options
-def command(data: str, formula: str, weights: str | None, style: str, output: str | None, **options: Any) -> None:
-    """Choose the tests that fit the data, and say which model it supports."""
+@partial(input_options, several_weights=True)
+def command(data: str, formula: str, weights: tuple[str, ...], style: str, output: str | None, **options: Any) -> None:
+    """Say which model the data supports, and fit it."""
     from panelpipe.diagnosis.diagnose import run_diagnosis
     from panelpipe.report.formats import render
 
-    contextual = options.pop("contextual")
-    results = run_diagnosis(formula, data, weights, contextual, given(options), exhibits=style == "html")
+    settings = {name: options.pop(name) for name in ("contextual", "factors")}
+    results = run_diagnosis(formula, data, weights or None, settings, given(options), exhibits=style == "html")
     emit(render(results.to_dict(), style), output)

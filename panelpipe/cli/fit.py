@@ -11,7 +11,9 @@ from panelpipe.cli.output import emit, output_options
 from panelpipe.cli.test import FORMULA, own_options
 from panelpipe.families.registry import GENERAL, TRACES
 
-_OWN = own_options({**GENERAL.options, "fixed_effects": (None, *GENERAL.options["fixed_effects"]), "traces": TRACES})
+_OWN = own_options(
+    {**GENERAL.options, "fixed_effects": (None, *GENERAL.options["fixed_effects"], "group"), "traces": TRACES}
+)
 
 
 @click.command("fit", cls=Command)

@@ -45,9 +45,11 @@ _OPTIONS: list[tuple[str, dict[str, Any], str]] = [
 ]
 
 
-def input_options(command: Callable[..., Any]) -> Callable[..., Any]:
+def input_options(command: Callable[..., Any], several_weights: bool = False) -> Callable[..., Any]:
     """Add -w and a flag for every input option."""
     for flags, settings, description in reversed(_OPTIONS):
+        if several_weights and flags.startswith("-w"):
+            settings, description = {**settings, "multiple": True}, f"{description} Repeat it to compare several."
         command = click.option(*flags.split(), default=None, help=description, **settings)(command)
     return command
 

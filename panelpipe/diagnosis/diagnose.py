@@ -1,99 +1,171 @@
-"""Says which model the data supports."""
+"""Says which model the data supports, and fits it."""
 
-from typing import Any, Unpack
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Literal, Self, Unpack
 
-from panelpipe import __version__
-from panelpipe.api import columns_needed
-from panelpipe.diagnosis.checks import check_earliest_periods, check_time, check_unit_effects
-from panelpipe.diagnosis.doubts import Doubts
-from panelpipe.diagnosis.evidence import Evidence
-from panelpipe.diagnosis.route import Route, choose_route, without_contextual
+from panelpipe.api import columns_needed, run_record
+from panelpipe.diagnosis.checks import check
+from panelpipe.diagnosis.command import fit_command
+from panelpipe.diagnosis.comparison import several_weights
+from panelpipe.diagnosis.doubts import doubts_of
+from panelpipe.diagnosis.routes import GeneralRoute, Route, choose_route
 from panelpipe.diagnosis.search import Search
-from panelpipe.diagnosis.sizes import Size, sizes_of
-from panelpipe.diagnosis.variances import Variances
+from panelpipe.diagnosis.sizes import Size
+from panelpipe.diagnosis.trials import SPILLOVERS, Trial
+from panelpipe.diagnosis.variances import check_variances
 from panelpipe.diagnosis.verdict import Verdict
+from panelpipe.errors import InputError, counted
 from panelpipe.families.selection import Names, split_names
-from panelpipe.inference.hypotheses import CONTEXTUAL, SPACETIME_LAG, TIME_LAG, Hypothesis
-from panelpipe.inference.records import SCHEMA
+from panelpipe.fitting import FittedModel
+from panelpipe.inference.hypotheses import CONTEXTUAL, LAGGED_REGRESSORS
+from panelpipe.inference.outcomes import Evaluation
 from panelpipe.io.load import load_panel
-from panelpipe.io.options import InputOptions
-from panelpipe.models.innovations import innovations
+from panelpipe.io.options import InputOptions, check_options
+from panelpipe.models.general.factors import MOST_CHOSEN
 from panelpipe.models.own_lags import lagged_level_remarks
 from panelpipe.models.specification import Specification
-from panelpipe.panel.design import Column
 from panelpipe.panel.formula import Formula, parse_formula
 from panelpipe.panel.panel import Panel
-from panelpipe.report.exhibits import exhibits_of
-from panelpipe.report.results import Results
+from panelpipe.report.results import Fitted
+
+EXPLAINED = 0.5
+"""A further factor is kept if it leaves less than this share of a spillover."""
 
 
 def diagnose(
-    formula: str, data: Any, weights: Any = None, *, contextual: Names = None, **options: Unpack[InputOptions]
-) -> Results:
-    """Choose the tests that fit the data, and search for the smallest model that they do not reject.
+    formula: str,
+    data: Any,
+    weights: Any = None,
+    *,
+    contextual: Names = None,
+    factors: int | Literal["auto"] = "auto",
+    **options: Unpack[InputOptions],
+) -> Fitted:
+    """Search for the smallest model that the data does not reject, and fit it.
 
-    Print the result, or read `to_dict()["verdict"]`. In a network, `contextual` names the terms whose means over
-    peers may enter the model; by default all of them may.
+    Print the result, or read `to_dict()["verdict"]`. `contextual` names the terms whose means over neighbours may
+    enter the model; by default all of them may. A list or a dictionary of several `weights` compares them.
     """
-    return run_diagnosis(formula, data, weights, contextual, options)
+    return run_diagnosis(formula, data, weights, {"contextual": contextual, "factors": factors}, options)
 
 
 def run_diagnosis(
-    formula: str, data: Any, weights: Any, contextual: Names, options: Any, exhibits: bool = False
-) -> Results:
-    parsed = parse_formula(formula)
-    panel = load_panel(data, weights, columns_needed(parsed, {"contextual": contextual}), options)
-    return diagnose_panel(panel, parsed, contextual=contextual, exhibits=exhibits)
+    formula: str, data: Any, weights: Any, settings: Mapping[str, Any], options: Any, exhibits: bool = False
+) -> Fitted:
+    parsed, named = parse_formula(formula), several_weights(weights) or {"": weights}
+    if len(named) > 1 and {"error_weights", "spacetime_weights"} & set(check_options(options)):
+        raise InputError(
+            "Each of several weights serves all the effects. Drop --error-weights and --spacetime-weights."
+        )
+    load = partial(load_panel, data, columns=columns_needed(parsed, settings), keeps_gaps=True)
+    diagnoses = {name: Diagnosis.of(load(own, options=options), parsed, **settings) for name, own in named.items()}
+    records = {name: diagnoses[name].record({"data": data, "weights": named[name], **options}) for name in named}
+
+    def remaining(name: str, other: str) -> dict[str, Any]:
+        panel = load(named[name], options={**options, "error_weights": named[other]})
+        panel = replace(panel, weights={"lag": panel.matrix("lag"), "other": panel.matrix("error")})
+        route, chosen = diagnoses[name].route, diagnoses[name].verdict.search.chosen
+        return {"weights": other, "test": route.remaining(chosen.effects, Specification.of(parsed, panel))}
+
+    first = next(iter(named))
+    if len(named) > 1:
+        records[first]["comparison"] = [
+            {
+                "weights": name,
+                "verdict": record["verdict"],
+                "tests": record["tests"],
+                "fit": record["fits"][0],
+                "remaining": [remaining(name, other) for other in named if other != name],
+            }
+            for name, record in records.items()
+        ]
+    return diagnoses[first].fitted.results(records[first], exhibits)
 
 
-def diagnose_panel(panel: Panel, formula: Formula, *, contextual: Names = None, exhibits: bool = False) -> Results:
+def diagnose_panel(
+    panel: Panel, formula: Formula, *, exhibits: bool = False, inputs: Mapping[str, Any] | None = None, **settings: Any
+) -> Fitted:
     """Diagnose a panel that is already loaded. `exhibits` adds what an HTML report plots."""
-    model = Specification.of(formula, panel)
-    verdict = _verdict(choose_route(model, formula, split_names(contextual)))
-    evidence, route = verdict.search.evidence, verdict.search.evidence.route
-    if panel.n_periods > 1 and TIME_LAG not in route.effects:
-        check_time(verdict, model)
-    if route.model.panel.n_periods < panel.n_periods:
-        check_earliest_periods(verdict, model)
-    if panel.n_periods > 1 and not {TIME_LAG, SPACETIME_LAG} & set(verdict.effects):
-        check_unit_effects(verdict, route.model)
-
-    if lagged := [remark.text for remark in lagged_level_remarks(model)]:
-        verdict.doubts[:0] = lagged
-        for row in verdict.tests():
-            row["note"] = " ".join(filter(None, [*lagged, row["note"]]))
-    settings = {name: list(value) if isinstance(value, tuple) else value for name, value in route.settings.items()}
-    record = {
-        "schema": SCHEMA,
-        "family": "diagnose",
-        "formula": formula.text,
-        "n_units": panel.n_units,
-        "n_periods": panel.n_periods,
-        "settings": {"family": route.family, **settings},
-        "verdict": verdict.record(),
-        "notes": list(dict.fromkeys([*panel.notes, *evidence.notes])),
-        "tests": verdict.tests(),
-        "fits": [fit for effects, fit in evidence.fits.items() if effects in verdict.search.fitted_candidates],
-        "provenance": {"panelpipe": __version__, **panel.provenance},
-    }
-    if exhibits:
-        record["exhibits"] = exhibits_of(model.absorbing(route.absorbed))
-    return Results(record)
+    diagnosis = Diagnosis.of(panel, formula, **settings)
+    return diagnosis.fitted.results(diagnosis.record(inputs or {}), exhibits)
 
 
-def _verdict(route: Route) -> Verdict:
-    evidence = Evidence(route)
-    if CONTEXTUAL in route.effects and evidence[Hypothesis.of(CONTEXTUAL)]["statistic"] is None:
-        evidence = Evidence(route := without_contextual(route))
-    search = Search(evidence)
+@dataclass(frozen=True)
+class Diagnosis:
+    formula: Formula
+    route: Route
+    verdict: Verdict
+    fitted: FittedModel
+
+    @classmethod
+    def of(cls, panel: Panel, formula: Formula, contextual: Names = None, factors: Any = "auto") -> Self:
+        model = Specification.of(formula, panel)
+        route = choose_route(model, formula, split_names(contextual), factors)
+        search = _searched(route)
+        while (
+            factors == "auto" and isinstance(route, GeneralRoute) and (richer := _with_a_factor(route, search.chosen))
+        ):
+            route, search = richer, _searched(richer)
+
+        chosen = search.chosen
+        fitted = route.fitted(chosen.effects)
+        slopes = {
+            effect: [name for name in fitted.regressors if name.startswith(start) and name not in model.regressors]
+            for effect, start in ((CONTEXTUAL, "W("), (LAGGED_REGRESSORS, "lag("))
+        }
+        rows = {**chosen.omitted, **Trial.of(route.family, fitted.estimate, (), slopes).included}
+        sizes = [Size(effect, row, model.scale(effect)) for effect, row in rows.items()]
+        warnings = [remark.text for remark in lagged_level_remarks(model)]
+        verdict = Verdict(search, sizes, warnings + doubts_of(search, sizes), [route.reason])
+        if isinstance(route, GeneralRoute):
+            verdict.steps += _about_factors(route, factors) if panel.n_periods > 1 else []
+            check(verdict, route, fitted.estimate)
+        elif set(SPILLOVERS) & set(chosen.effects):
+            check_variances(verdict, route.model, fitted.innovations())
+        for row in verdict.tests() if warnings else ():
+            row["note"] = " ".join(filter(None, [*warnings, row["note"]]))
+        return cls(formula, route, verdict, fitted)
+
+    def record(self, inputs: Mapping[str, Any]) -> dict[str, Any]:
+        route, (chosen, *rivals) = self.route, self.verdict.search.candidates
+        shown = {key: value for key, value in route.settings.items() if key not in ("method", "traces")}
+        settings = {"family": route.family, **shown, "contextual": list(route.contextual)}
+        record = run_record(
+            "diagnose", self.formula, route.model.panel, Evaluation([], [], [*self.fitted.notes], settings)
+        )
+        command = fit_command(self.formula.text, chosen.effects, route.settings, inputs)
+        return record | {
+            "verdict": self.verdict.record() | {"command": command},
+            "tests": self.verdict.tests(),
+            "fits": [{"family": route.family, **self.fitted.record()}, *(dict(rival.fit) for rival in rivals)],
+        }
+
+
+def _searched(route: Route) -> Search:
+    search = Search(route.effects, route.trials, tuple(sorted(route.model.own_lags)))
     search.run()
-    sizes = sizes_of(search)
-    variances = Variances.of(route, innovations(route.model.absorbing(route.absorbed)))
-    return Verdict(search, sizes, variances, Doubts(search, sizes, variances).all())
+    return search
 
 
-def _fitted(search: Search, sizes: list[Size]) -> tuple[dict[str, float], tuple[Column, ...]]:
-    """The chosen model's coefficients, and its contextual regressors."""
-    route = search.evidence.route
-    values = {size.effect: size.estimate for size in sizes if size.effect in search.chosen and size.estimate}
-    return values, route.model.columns_of(route.settings["contextual"]) if CONTEXTUAL in search.chosen else ()
+def _with_a_factor(route: GeneralRoute, chosen: Trial) -> GeneralRoute | None:
+    """A factor that is too weak for the eigenvalues to show can still pass for a spillover."""
+    spillovers, setup = set(SPILLOVERS) & set(chosen.effects), route.setup
+    if not spillovers or setup.n_factors >= min(setup.most_factors, MOST_CHOSEN):
+        return None
+    richer = replace(route, setup=setup.with_factors(setup.n_factors + 1))
+    trial = richer.trial(chosen.effects, ())
+    before, after = (sum(abs(one.estimate(effect)) for effect in spillovers) for one in (chosen, trial))
+    return richer if not trial.failure and after < EXPLAINED * before else None
+
+
+def _about_factors(route: GeneralRoute, factors: Any) -> list[str]:
+    if count := route.setup.n_factors:
+        return [
+            f"Every model allows for {counted(count, 'common factor')}: shocks that reach all units at once, each by "
+            "its own amount, and that would otherwise pass for spatial dependence."
+        ]
+    if not route.setup.most_factors:
+        return ["The panel is too small to look for common factors, which can pass for spatial dependence."]
+    return ["The residuals show no common factor."] * (factors == "auto")

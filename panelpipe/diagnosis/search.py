@@ -1,114 +1,98 @@
 """Finds the smallest models that the data does not reject.
 
-A model is tested by the joint test of all the effects that it leaves out. That test is valid whenever the model is
-true, so the true model is lost only about as often as the level, however many others are tried. The order is Yang's:
-the joint test, then each effect with all the others allowed for, then the models in between.
+A model is judged by the tests of the effects that it leaves out. Those are valid whenever the model is true, so how
+often a true model is lost does not grow with the number of others that are tried.
 """
 
-import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 
-from panelpipe.diagnosis.evidence import Effects, Evidence, Row, without
-from panelpipe.inference.hypotheses import CONTEXTUAL, Hypothesis
-from panelpipe.inference.remarks import LARGEST_DRIFT, local_drift
+from panelpipe.diagnosis.trials import SPATIAL_KINDS, SPILLOVERS, Effects, Trial, rejects, without
+from panelpipe.errors import InputError
+from panelpipe.inference.hypotheses import CONTEXTUAL, SPATIAL_ERROR, SPATIAL_LAG, TIME_LAG
 
-LEVEL = 0.05
 DECISIVE = 1e-4
-"""Below this p-value, the models inside a rejected one are not tested in turn."""
+"""An effect whose estimate has a smaller p-value is not dropped again."""
+BEAM = 3
+"""How many of the rejected models of one size are extended."""
 
 
 @dataclass
 class Search:
-    evidence: Evidence
-    trials: dict[Effects, Row] = field(default_factory=dict)
-    """The test of each model that was tried."""
-    candidates: list[Effects] = field(default_factory=list)
-    """The smallest models that pass their test, the best supported first; then any up to that size that have none."""
+    effects: Effects
+    """Those to choose among."""
+    fit: Callable[[Sequence[Effects]], list[Trial]]
+    required: Effects = ()
+    """Those that the formula has."""
+    trials: dict[Effects, Trial] = field(default_factory=dict)
+    candidates: list[Trial] = field(default_factory=list)
+    """The smallest models that stand, the preferred one first. If none passes, the one that comes nearest."""
 
     @property
-    def effects(self) -> Effects:
-        return self.evidence.route.effects
-
-    @property
-    def chosen(self) -> Effects:
+    def chosen(self) -> Trial:
         return self.candidates[0]
 
-    @property
-    def fitted_candidates(self) -> list[Effects]:
-        return [model for model in self.candidates if self.is_tested(model) or model == self.effects]
-
     def run(self) -> None:
-        everything = self.effects
-        self.evidence.run(_least_squares_hypotheses(everything))  # together, they cost one fit
-        self._try([()])
-        if self._rejected(()):
-            self._try(without(everything, [effect]) for effect in everything)
-        for _, same_size in itertools.groupby(models_among(everything)[:-1], key=len):
-            models = [model for model in same_size if not self._inside_rejected(model, DECISIVE)]
-            self._try(models)
-            self.candidates += [model for model in models if not self._rejected(model)]
-            if any(map(self.is_tested, self.candidates)):
-                break
-        self.candidates = sorted(self.candidates, key=self._support, reverse=True) or [everything]
+        """A time lag is in from the start, because leaving one out misleads every other test."""
+        level = self._tried([without({*self.required, TIME_LAG} & set(self.effects), ())])
+        level = [trial for trial in level if not trial.failure] or self._tried([self.required])
+        if level[0].failure:
+            raise InputError(level[0].failure)
+        while level and not any(trial.passes() for trial in level):
+            parents = sorted((trial for trial in level if not trial.failure), key=lambda trial: -trial.log10_p)[:BEAM]
+            level = self._tried(
+                tuple(sorted((*parent.effects, effect)))
+                for parent in parents
+                for effect, row in parent.omitted.items()
+                if rejects(row) or (parent.strongest is parent.joint and effect in SPATIAL_KINDS)
+            )
+        passing = [trial for trial in level if trial.passes()]
+        while smaller := self._without_a_needless_effect(passing):
+            passing = smaller
+        usable = (trial for trial in self.trials.values() if not trial.failure)
+        self.candidates = _preferred(passing) or [max(usable, key=lambda trial: trial.log10_p)]
+        # A spatial error with contextual effects can pass for a spatial lag, so the doubts need that model too.
+        if SPATIAL_LAG in without(self.chosen.effects, self.required) and CONTEXTUAL in self.effects:
+            self._tried([without([*self.chosen.effects, SPATIAL_ERROR, CONTEXTUAL], [SPATIAL_LAG])])
 
-    def is_tested(self, model: Effects) -> bool:
-        return model in self.trials and self.trials[model]["p_value"] is not None
+    def _tried(self, models: Iterable[Effects]) -> list[Trial]:
+        """Models that are asked for together share their passes over the data."""
+        models = list(dict.fromkeys(models))
+        if new := [model for model in models if model not in self.trials]:
+            self.trials |= zip(new, self.fit(new), strict=True)
+        return [self.trials[model] for model in models]
 
-    def hypothesis(self, tested: str | Iterable[str], model: Effects) -> Hypothesis:
-        """A locally robust test if the model's own effects are small enough for one, and else a conditional test."""
-        return Hypothesis.of(tested, adjusted_for=model) if self.is_local(model) else Hypothesis.of(tested, model)
-
-    def is_local(self, model: Effects) -> bool:
-        """Whether what the Bera-Yoon adjustment neglects is harmless."""
-        if not model:
-            return True
-        if CONTEXTUAL in model:  # these are slopes, which cost nothing to fit
-            return False
-        strength = self.evidence[Hypothesis.of(model)]["statistic"]
-        if strength is None:
-            return False
-        estimates = self.one_step_estimates(model).values()
-        return local_drift(strength, estimates, self.evidence.route.n_observations) <= LARGEST_DRIFT
-
-    def one_step_estimates(self, model: Effects) -> dict[str, float]:
-        """From least squares, so good only for small effects."""
-        rows = {e: self.evidence[Hypothesis.of(e, adjusted_for=without(model, [e]))] for e in model}
-        return {effect: row["estimate"] for effect, row in rows.items() if row["estimate"] is not None}
-
-    def containing(self, model: Effects) -> list[Row]:
-        """The tests of this model and of larger ones that contain it. To reject any of them is to reject it."""
-        return [row for other, row in self.trials.items() if set(model) <= set(other) and row["p_value"] is not None]
-
-    def _try(self, models: Iterable[Effects]) -> None:
-        new = [model for model in models if model not in self.trials]
-        left_out = {model: without(self.effects, model) for model in new}
-        # The tests of single effects cost nothing more once a model is fitted, and the verdict needs some of them.
-        self.evidence.run(self.hypothesis(tested, m) for m in new for tested in (left_out[m], *left_out[m]))
-        self.trials |= {model: self.evidence[self.hypothesis(left_out[model], model)] for model in new}
-
-    def _rejected(self, model: Effects) -> bool:
-        return rejects(self.trials[model]) if self.is_tested(model) else self._inside_rejected(model, LEVEL)
-
-    def _inside_rejected(self, model: Effects, level: float) -> bool:
-        return any(rejects(row, level) for row in self.containing(model))
-
-    def _support(self, model: Effects) -> float:
-        p_value = self.trials[model]["p_value"]
-        return -1.0 if p_value is None else float(p_value)
+    def _without_a_needless_effect(self, passing: Sequence[Trial]) -> list[Trial]:
+        doubtful = {
+            without(trial.effects, [effect]): (effect, row)
+            for trial in passing
+            for effect, row in trial.included.items()
+            if effect not in self.required and not rejects(row, DECISIVE)
+        }
+        smaller = zip(self._tried(doubtful), doubtful.values(), strict=True)
+        # A time lag that has no root has no Wald test either, and must then be insignificant by its score.
+        return [
+            trial
+            for trial, (effect, row) in smaller
+            if trial.passes() and (row["p_value"] is not None or not rejects(trial.omitted[effect]))
+        ]
 
 
-def rejects(row: Row, level: float = LEVEL) -> bool:
-    return row["p_value"] is not None and bool(row["p_value"] < level)
+def _preferred(passing: Sequence[Trial]) -> list[Trial]:
+    """Those that no other beats. A spillover is named first only if the data asks for one."""
+    standing = [trial for trial in passing if not any(_beats(other, trial) for other in passing)] or list(passing)
+    both = [trial for trial in standing if {SPATIAL_LAG, SPATIAL_ERROR} <= set(trial.effects)]
+    # A lag and an error of one sign are what contextual effects imitate with more coefficients. Of opposite signs, they
+    # are the imitation.
+    alike = [trial for trial in both if trial.estimate(SPATIAL_LAG) * trial.estimate(SPATIAL_ERROR) > 0]
+    standing = alike or [trial for trial in standing if trial not in both] or standing
+    return sorted(standing, key=lambda trial: (len(set(trial.effects) & set(SPILLOVERS)), -trial.log10_p))
 
 
-def models_among(effects: Effects) -> list[Effects]:
-    """Every model, from the empty one to the full one."""
-    return [model for size in range(len(effects) + 1) for model in itertools.combinations(effects, size)]
+def _beats(first: Trial, second: Trial) -> bool:
+    """Whether the first model has an effect that the second needs, and needs none of the second's."""
 
+    def needs(trial: Trial, other: Trial) -> bool:
+        return any(rejects(trial.omitted[effect]) for effect in without(other.effects, trial.effects))
 
-def _least_squares_hypotheses(effects: Effects) -> Iterator[Hypothesis]:
-    for model in models_among(effects)[:-1]:
-        left_out = without(effects, model)
-        yield Hypothesis.of(left_out)
-        yield from (Hypothesis.of(tested, adjusted_for=model) for tested in (left_out, *left_out))
+    return needs(second, first) and not needs(first, second)

@@ -1,69 +1,61 @@
-"""How far unequal variances could move the tests that assume equal ones.
+"""How far unequal variances could move the network tests, which assume equal ones.
 
-Most heteroskedasticity does no harm to a spatial test. Three kinds do, and each is measured on the residuals of the
-chosen model: variances that are alike between neighbours, that follow a unit's place in the network, or that change
-over time. docs/diagnose.md has the formulas.
+Most heteroskedasticity does no harm to a spatial test. Two kinds do, and each is measured on the residuals of the
+chosen model: variances that are alike between peers, and variances that follow a member's place in the network.
 """
 
 import math
-from dataclasses import dataclass
 from functools import partial
-from typing import Self
 
 import numpy as np
 
-from panelpipe.diagnosis.route import Route
+from panelpipe.diagnosis.trials import SPILLOVERS, rejects
+from panelpipe.diagnosis.verdict import Verdict
 from panelpipe.engine.passes.halos import Neighbourhood
 from panelpipe.engine.passes.series import Reach
 from panelpipe.engine.traces.sums import reciprocal, symmetrised
+from panelpipe.inference import remarks
 from panelpipe.inference.hypotheses import SPATIAL_LAG
 from panelpipe.models.innovations import Innovations
+from panelpipe.models.specification import Specification
 from panelpipe.panel.arrays import Array
+from panelpipe.report.display import model_in_words, p_in_words
 
 STANDARD_ERRORS = 2
 """Departures from equal variance count only beyond their own sampling noise."""
 
 
-@dataclass(frozen=True)
-class Variances:
-    inflation: float
-    """The variance of a spatial score, as a multiple of what one variance implies."""
-    spatial_drift: float
-    """The shift in the signed root of a spatial coefficient's score, for each unit of the coefficient."""
-    time_drift: float
-    """The shift in the signed root of the time lag's score."""
-
-    @classmethod
-    def of(cls, route: Route, residuals: Innovations) -> Self:
-        engine, matrix = route.model.engine, route.model.matrix(SPATIAL_LAG)
-        halves = symmetrised(matrix)
-        series = [Reach(links, residuals.series) for links in (reciprocal(halves, halves), reciprocal(matrix, matrix))]
-        blocks = residuals.by_unit(series, partial(_block_sums, residuals.mean_square))
-        (paired, paired_noise, returned), (squares, fourths) = engine.total(blocks, label="Comparing variances")
-
-        n_units, n_periods = engine.panel.n_units, len(squares)
-        sums = route.model.sums(SPATIAL_LAG)
-        spread, copies = sums.symmetric_product(demeaned=False), n_periods - route.absorbed.units
-        by_period = squares / n_units
-        noise = np.sqrt(np.maximum(fourths / n_units - by_period**2, 0.0) / n_units)
-        changes = np.maximum(np.abs(by_period - 1) - STANDARD_ERRORS * noise, 0.0)
-        # Removing unit means leaves (T - 2)/(T - 1) of the differences between the periods' variances.
-        changes *= (n_periods - 1) / max(n_periods - 2, 1)
-        alike = max(paired - STANDARD_ERRORS * math.sqrt(2 * paired_noise), 0.0) / (spread / 2)
-        return cls(
-            inflation=float((1 + alike) * (1 + (changes**2).mean())),
-            spatial_drift=float(abs(returned) * math.sqrt(copies / spread)),
-            time_drift=float(changes.max() * math.sqrt(n_units / copies) / n_periods),
-        )
+def check_variances(verdict: Verdict, model: Specification, residuals: Innovations) -> None:
+    """An effect is firm if it is significant at the strict level after all that unequal variances could have added."""
+    sizes = [size for size in verdict.sizes if size.effect in verdict.effects and size.effect in SPILLOVERS]
+    inflation, drift = distortions(model, residuals)
+    for size in (size for size in sizes if rejects(size.test, remarks.STRICT_LEVEL)):
+        others = max((abs(other.estimate or 0.0) for other in sizes if other is not size), default=0.0)
+        least = remarks.less_drift(size.test["statistic"], others * drift) / inflation
+        if not remarks.rejects(least, 1, remarks.STRICT_LEVEL):
+            verdict.doubts.append(
+                f"The evidence for {model_in_words([size.effect])} ({p_in_words(size.test)}) is no more than unequal "
+                "variances can explain. The network tests assume one variance."
+            )
 
 
-def _block_sums(mean_square: float, series: list[Neighbourhood]) -> tuple[Array, Array]:
+def distortions(model: Specification, residuals: Innovations) -> tuple[float, float]:
+    """A spatial score's variance, as a multiple of what one variance implies; and the shift in its signed root for
+    each unit of a fitted spatial coefficient."""
+    matrix = model.matrix(SPATIAL_LAG)
+    halves = symmetrised(matrix)
+    series = [Reach(links, residuals.series) for links in (reciprocal(halves, halves), reciprocal(matrix, matrix))]
+    blocks = residuals.by_unit(series, partial(_block_sums, residuals.mean_square))
+    paired, noise, returned = model.engine.total(blocks, label="Comparing variances")
+    spread = model.sums(SPATIAL_LAG).symmetric_product(demeaned=False)
+    alike = max(paired - STANDARD_ERRORS * math.sqrt(2 * noise), 0.0) / (spread / 2)
+    return float(1 + alike), float(abs(returned) / math.sqrt(spread))
+
+
+def _block_sums(mean_square: float, series: list[Neighbourhood]) -> Array:
     """With d_i for a unit's relative variance less one and C for the squares of (W + W')/2: Σ C_ij d_i d_j, the sum of
-    those terms' squares, and Σ W_ij W_ji d_i; and by period, the sums of squares and of fourth powers."""
+    those terms' squares, and Σ W_ij W_ji d_i."""
     near, mutual = series
-    squares = near.values**2 / mean_square
-    excess, links, n_own = squares.mean(axis=0) - 1, near.links.tocoo(), near.links.shape[0]
+    excess, links = (near.values**2 / mean_square).mean(axis=0) - 1, near.links.tocoo()
     terms = links.data * excess[links.row] * excess[links.col]
-    own = squares[:, :n_own]
-    across = np.array([terms.sum(), terms @ terms, mutual.links.sum(axis=1) @ excess[:n_own]])
-    return across, np.array([own.sum(axis=1), (own**2).sum(axis=1)])
+    return np.array([terms.sum(), terms @ terms, mutual.links.sum(axis=1) @ excess[: near.links.shape[0]]])

@@ -12,6 +12,8 @@ RANDOM_EFFECTS = "random_effects"
 CONTEXTUAL = "contextual"
 LAGGED_REGRESSORS = "lagged_regressors"
 SERIAL_ERROR = "serial_error"
+FEEDBACK, OTHER_WEIGHTS = "feedback", "other_weights"
+"""Tested only by a diagnosis: the next period's regressors, and a spatial lag under a further matrix."""
 
 WORDS = {
     SPATIAL_LAG: "spatial lag",

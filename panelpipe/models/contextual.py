@@ -6,7 +6,8 @@ from panelpipe.engine.passes.series import Earlier, Lag
 from panelpipe.errors import InputError
 from panelpipe.inference.hypotheses import CONTEXTUAL, LAGGED_REGRESSORS, SPATIAL_LAG
 from panelpipe.models.specification import Regressors, Specification
-from panelpipe.panel.expressions import SPATIAL, Call, current, is_spatial, lagged
+from panelpipe.panel.expressions import SPATIAL, Call, Name, current, is_spatial, lagged
+from panelpipe.panel.formula import Formula
 
 
 def added_regressors(model: Specification, contextual: Sequence[str] = ()) -> dict[str, Regressors]:
@@ -27,3 +28,13 @@ def added_regressors(model: Specification, contextual: Sequence[str] = ()) -> di
         CONTEXTUAL: {f"W({column.name})": Lag(model.matrix(SPATIAL_LAG), column) for column in near},
         LAGGED_REGRESSORS: {f"lag({column.name})": Earlier(column) for column in past},
     }
+
+
+def contextual_terms(formula: Formula) -> tuple[str, ...]:
+    """The formula's terms that are no spatial lags, as text that parses to them again."""
+
+    def written(label: str) -> str:
+        return f"`{label}`" if formula.factors[label] == Name(label) and not label.isidentifier() else label
+
+    terms = (term for term in formula.terms if not any(is_spatial(formula.factors[label]) for label in term))
+    return tuple(":".join(map(written, term)) for term in terms)

@@ -11,7 +11,7 @@ from panelpipe.engine.passes.series import Earlier, Lag, Series
 from panelpipe.engine.passes.tiles import Engine
 from panelpipe.engine.traces.sums import PairSums, pair_sums
 from panelpipe.errors import InputError
-from panelpipe.inference.hypotheses import SPACETIME_LAG, SPATIAL_ERROR, SPATIAL_LAG, TIME_LAG, WORDS
+from panelpipe.inference.hypotheses import OTHER_WEIGHTS, SPACETIME_LAG, SPATIAL_ERROR, SPATIAL_LAG, TIME_LAG, WORDS
 from panelpipe.models.absorbed import Absorbed
 from panelpipe.panel.arrays import MemoryGrid
 from panelpipe.panel.design import INTERCEPT, Column, DesignMatrix, bind
@@ -25,7 +25,12 @@ Regressors: TypeAlias = Mapping[str, Series]
 PERIOD = "\0period"
 """The variable behind period dummies, under a name that no formula can have."""
 _OWN_LAGS = {(1, 0): TIME_LAG, (0, 1): SPATIAL_LAG, (1, 1): SPACETIME_LAG}
-ROLES: dict[str, Role] = {SPATIAL_LAG: "lag", SPATIAL_ERROR: "error", SPACETIME_LAG: "spacetime"}
+ROLES: dict[str, Role] = {
+    SPATIAL_LAG: "lag",
+    SPATIAL_ERROR: "error",
+    SPACETIME_LAG: "spacetime",
+    OTHER_WEIGHTS: "other",
+}
 
 
 @dataclass(frozen=True)
@@ -137,6 +142,10 @@ class Specification:
                 f"Too few periods: the data has {self.panel.n_periods} and this test needs at least {fewest}, "
                 f"{reason}.{hint}"
             )
+
+    def require_no_gaps(self, subject: str) -> None:
+        if self.panel.has_gaps:
+            raise InputError(f"{subject} need every cell, and some are missing. Give --missing drop-units.")
 
     def require_even_periods(self) -> None:
         if self.panel.time_gap:

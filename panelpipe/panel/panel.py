@@ -12,7 +12,7 @@ from panelpipe.panel.arrays import Array, Grid, MemoryGrid, MemoryRows, SparseRo
 from panelpipe.panel.periods import Periods
 from panelpipe.panel.tiling import tile_shape
 
-Role: TypeAlias = Literal["lag", "error", "spacetime"]
+Role: TypeAlias = Literal["lag", "error", "spacetime", "other"]
 Derived = TypeVar("Derived")
 
 

@@ -25,6 +25,7 @@ METHODS = {
     "honda": "Honda's one-sided test, a standard normal deviate",
     "cd": "Pesaran's test of any correlation between units, a standard normal deviate",
     "hausman": "fixed against random effects in the static regression, clustered by unit; a rejection favours fixed",
+    "wald": "an estimate against its standard error",
     "f": "the F test of least squares",
 }
 REPRODUCE = "To fit this model again:"
@@ -203,7 +204,7 @@ def _effects(verdict: Mapping[str, Any], tests: Sequence[Mapping[str, Any]], mar
         ],
         "Std. error": [error_text(size["standard_error"]) for size in sizes],
         "p-value": [p_value_text(row["log10_p"]) for row in rows],
-        "Test": [_kind(row, named=True) for row in rows],
+        "Test": [row["method"] for row in rows],
         "Note": [
             mark(row["note"]) + mark(rough if size["one_step"] and size["estimate"] is not None else None)
             for size, row in zip(sizes, rows, strict=True)
@@ -219,21 +220,13 @@ def _models(verdict: Mapping[str, Any], tests: Sequence[Mapping[str, Any]], mark
     columns = {
         "Model with": [effects_in_words(model["effects"]) or "no dependence" for model in models],
         "Outcome": [outcomes[model["rejected"]] for model in models],
+        "Test": [effects_in_words(row["tested"]) for row in rows],
         "Statistic": ["-" if row["statistic"] is None else f"{row['statistic']:.3f}" for row in rows],
         "df": [figure(row["df"], "d") for row in rows],
         "p-value": [p_value_text(row["log10_p"]) for row in rows],
-        "Test": [_kind(row, named=False) for row in rows],
         "Note": [mark(row["note"]) for row in rows],
     }
-    return section_of("Models tried, each by the test of the effects that it leaves out", columns)
-
-
-def _kind(test: Mapping[str, Any], named: bool) -> str:
-    if not (test["estimated"] or test["adjusted_for"]):
-        return str(test["method"])
-    if named:
-        return f"{test['method']}, {test_in_words(test).split(', ', 1)[1]}"
-    return f"{test['method']}, {'conditional' if test['estimated'] else 'locally robust'}"
+    return section_of("Models tried, each with the deciding test of what it leaves out", columns)
 
 
 def _tests(family: str | None, method: str, tests: list[Mapping[str, Any]], mark: Any, run: str) -> Section:

@@ -65,13 +65,13 @@ def tested(
     fitted = {wanted: fit for wanted, fit in fits.items() if isinstance(fit, GeneralFit)}
     if fits and not fitted:
         raise InputError(str(fits[in_order[0]]))
-    outcomes = [
-        Outcome.impossible(hypothesis, METHOD, METHOD, str(fit))
-        if isinstance(fit := fits[Wanted.of(hypothesis)], TooFewCells)
-        else fit.outcome(hypothesis, METHOD).remarking(*sandwich_caveats(int(fit.sample.projection.n_units.min())))
-        for hypothesis in hypotheses
-    ]
-    return outcomes, fitted
+    return [outcome_of(fits[Wanted.of(hypothesis)], hypothesis) for hypothesis in hypotheses], fitted
+
+
+def outcome_of(fit: GeneralFit | TooFewCells, hypothesis: Hypothesis) -> Outcome:
+    if isinstance(fit, TooFewCells):
+        return Outcome.impossible(hypothesis, METHOD, METHOD, str(fit))
+    return fit.outcome(hypothesis, METHOD).remarking(*sandwich_caveats(int(fit.sample.projection.n_units.min())))
 
 
 def left_out(setup: GeneralSetup) -> list[str]:

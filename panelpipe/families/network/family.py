@@ -14,7 +14,7 @@ from panelpipe.families.network.sample import Network
 from panelpipe.families.selection import Names, Selection, held_values, split_names
 from panelpipe.families.spatial import rows as spatial
 from panelpipe.inference.hypotheses import CONTEXTUAL, SPATIAL_ERROR, SPATIAL_LAG, WORDS, Hypothesis
-from panelpipe.inference.outcomes import Evaluation, Outcome
+from panelpipe.inference.outcomes import Estimate, Evaluation, Outcome
 from panelpipe.models.group_projection import GroupProjection
 from panelpipe.models.likelihood.fit import LikelihoodFit
 from panelpipe.models.likelihood.gaussian import SPATIAL
@@ -87,6 +87,23 @@ def evaluate(
         fits += [replace(fit, estimated=effects) for fit, effects in zip(evaluation.fits, models, strict=True)]
     settings = {"contextual": list(contextual), "held": held}
     return Evaluation([done[row] for row in rows], fits, _notes(network, [h for h, _ in rows]), settings)
+
+
+def estimated(
+    model: Specification, effects: tuple[str, ...], method: str, contextual: Sequence[str], traces: str = "auto"
+) -> tuple[Estimate | str, Evaluation]:
+    """One model's estimates, or why it has none; and the tests of the spatial effects that it leaves out."""
+    left_out = [effect for effect in SPATIAL if effect not in effects]
+    hypotheses = tuple(Hypothesis.of(tested, set(effects) - {tested}) for tested in left_out or SPATIAL[:1])
+    selection = (Selection if left_out else _WithFullModel)(hypotheses, (method,))
+    evaluation = evaluate(model, selection, contextual=contextual if CONTEXTUAL in effects else (), traces=traces)
+    fits = (fit for fit in evaluation.fits if set(fit.estimated) == set(effects))
+    return next(fits, None) or evaluation.outcomes[0].remarks[0].text, evaluation
+
+
+class _WithFullModel(Selection):
+    def full_model(self, effects: Sequence[str], rows: Sequence[tuple[Hypothesis, str]]) -> list[tuple[str, ...]]:
+        return [tuple(sorted(effects))]
 
 
 def _check(model: Specification, selection: Selection, contextual: Sequence[str], held: Mapping[str, float]) -> None:

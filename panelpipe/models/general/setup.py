@@ -69,6 +69,12 @@ class GeneralSetup:
     def fixed_effects(self) -> str:
         return self.model.absorbed.name
 
+    @property
+    def most_factors(self) -> int:
+        panel = self.model.panel
+        most = most_factors(panel.n_periods - (TIME_LAG in self.effects), self.model.absorbed.units)
+        return min(most, max(panel.n_units // 4 - 1, 0))
+
     def require(self, effects: Collection[str]) -> None:
         for effect in effects:
             if effect in self.obstacles:
@@ -78,9 +84,7 @@ class GeneralSetup:
 
     def with_factors(self, factors: Any, estimated: tuple[str, ...] | None = None) -> Self:
         """ "auto" chooses by the residuals of a model: by default that with a time lag, if the data allows one."""
-        dynamic = TIME_LAG in self.effects
-        most = most_factors(self.model.panel.n_periods - dynamic, self.model.absorbed.units)
-        most = min(most, max(self.model.panel.n_units // 4 - 1, 0))
+        dynamic, most = TIME_LAG in self.effects, self.most_factors
         if factors == "auto":
             wanted = Wanted((TIME_LAG,) * dynamic if estimated is None else estimated, dynamic)
             equation = replace(self.equation(wanted), n_factors=0)
