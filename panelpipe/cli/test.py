@@ -1,5 +1,8 @@
 """`panelpipe test FAMILY`."""
 
+import os
+import re
+import shlex
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -50,7 +53,17 @@ _SELECTION = [
 ]
 
 
-@click.group(name="test")
+class Families(click.Group):
+    def resolve_command(self, ctx: click.Context, args: list[str]) -> Any:
+        if args[0] not in self.commands and (os.path.exists(args[0]) or re.search(r"[./\\]", args[0])):
+            ctx.fail(
+                f"Name a family of tests before the data, as in: {ctx.command_path} static {shlex.join(args)}\n"
+                f"The families are {', '.join(self.commands)}. To have one chosen for you, use panelpipe diagnose."
+            )
+        return super().resolve_command(ctx, args)
+
+
+@click.group(name="test", cls=Families)
 def command() -> None:
     """Run one family of tests on a table or a store."""
 

@@ -41,7 +41,7 @@ def _checked(key: str, value: Any, kind: Any) -> Any:
         raise InputError(
             f"{flag(key)} is {' or '.join(map(repr, choices))}, not {value!r}.{suggest(str(value), choices)}"
         )
-    if key in ("wide", "categorical", "na_values"):
+    if key in ("wide", "categorical", "na_values", "flags"):
         if not isinstance(value, str | list | tuple):
             raise InputError(f"{flag(key)} takes a list, not {value!r}.")
         return list(dict.fromkeys(column_names([value] if key == "na_values" and isinstance(value, str) else value)))

@@ -41,9 +41,21 @@ def as_arrow(values: Any) -> pa.Array:
     elif pa.types.is_nested(array.type) or pa.types.is_decimal(array.type) or pa.types.is_boolean(array.type):
         array = pa.array([_one_id(value) for value in array.to_pylist()], pa.large_string())
     try:
-        return pc.utf8_trim_whitespace(array.cast(pa.large_string())).fill_null("")
+        return visible(array.cast(pa.large_string())).fill_null("")
     except pa.ArrowException as error:
         raise InputError(f"Unit ids must be text or numbers; these are {array.type}. Convert them to text.") from error
+
+
+def visible(text: pa.Array) -> pa.Array:
+    """Text as it looks: trimmed, with one kind of space, no invisible characters, and accents joined to letters."""
+    if pc.string_is_ascii(text).false_count:
+        coded = text.dictionary_encode()
+        plain = pc.replace_substring_regex(coded.dictionary, r"\p{Cf}", "")
+        plain = pc.replace_substring_regex(plain, r"\p{Zs}", " ")
+        if pc.match_substring_regex(plain, r"[\pM\x{1100}-\x{11ff}]").true_count:
+            plain = pa.array([unicodedata.normalize("NFC", cell) for cell in plain.to_pylist()], text.type)
+        text = plain.take(coded.indices)
+    return pc.utf8_trim_whitespace(text)
 
 
 def _floats_as_ids(array: pa.Array) -> pa.Array:
@@ -155,7 +167,7 @@ class Match:
 
 
 def match(ids: Any, known: Any) -> Match:
-    """Find distinct ids among distinct known ones: as text, or as numbers when that finds more and is one-to-one."""
+    """Find distinct ids among distinct known ones: as text, or without spaces or as numbers if that is one-to-one."""
     ids, known = compact(ids), compact(known)
     if isinstance(ids, np.ndarray) and isinstance(known, np.ndarray):
         return Match(np.arange(len(ids)) if np.array_equal(ids, known) else _find(pa.array(ids), pa.array(known)))
@@ -163,11 +175,10 @@ def match(ids: Any, known: Any) -> Match:
     exact = _find(ids, known)
     if (exact >= 0).all():
         return Match(exact)
-    if not all(pc.all(pc.string_is_ascii(text), min_count=0).as_py() for text in (ids, known)):
-        # An accented letter is one character on most systems and two on a Mac.
-        plain, plain_known = (pc.utf8_normalize(text, "NFD") for text in (ids, known))
-        if len(plain.unique()) == len(ids) and len(plain_known.unique()) == len(known):
-            ids, known, exact = plain, plain_known, _find(plain, plain_known)
+    # Tables pad short Chinese names with a space in the middle, and hands type two spaces for one.
+    close, close_known = (pc.replace_substring(text, " ", "") for text in (ids, known))
+    if len(close.unique()) == len(ids) and len(close_known.unique()) == len(known):
+        ids, known, exact = close, close_known, _find(close, close_known)
     keys, known_keys = _number_keys(ids), _number_keys(known)
     loose = _find(keys, known_keys)
     gained = np.flatnonzero((exact < 0) & (loose >= 0))

@@ -8,6 +8,7 @@ import datetime
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -18,7 +19,20 @@ from panelpipe.panel.arrays import Array
 MOST_PERIODS = 500_000
 
 _MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
-_PER_YEAR = {"q": 4, "quarter": 4, "qtr": 4, "m": 12, "month": 12, "h": 2, "s": 2}
+_PER_YEAR = {
+    **dict.fromkeys(("q", "quarter", "qtr", "quartal", "t", "trim", "trimestre", "k"), 4),
+    **dict.fromkeys(("m", "month", "月", "월"), 12),
+    **dict.fromkeys(("h", "s", "sem", "semester", "semestre"), 2),
+}
+_RESPELT = {
+    "[–−]": "-",
+    r"^(\d{4}) ?[年년] ?(\d+) ?[月월] ?(\d+) ?[日일]$": r"\1-\2-\3",
+    r"^(\d{4}) ?[年년] ?(\d+) ?[月월]份?$": r"\1m\2",
+    r"^(\d{4}) ?[年년] ?第?(\d) ?(季度?|四半期|분기)$": r"\1q\2",
+    r"^(\d+) ?[月월] (\d{4})$": r"\2m\1",
+    r"^t$": "t0",
+}
+_QUARTERS = {"i": "1", "ii": "2", "iii": "3", "iv": "4", "一": "1", "二": "2", "三": "3", "四": "4"}
 _CLOCK = r"(?:[ t_,]+(\d{1,2}):(\d\d)(?::(\d\d)(\.\d+)?)? ?(am|pm)? ?(z|utc|gmt|[+-]\d\d(?::?\d\d)?)?)?"
 
 
@@ -62,10 +76,17 @@ def parse_periods(
     With `in_order`, labels that name no time are taken to be consecutive as they stand.
     """
     check_count(len(labels))
-    texts = [" ".join(label.casefold().replace("–", "-").split()) for label in labels]
+    texts = _respelt(labels)
     if "" in texts:
         raise InputError(f"Some rows have no period in {column!r}. Fill them in or remove them.")
     steps = _steps(texts, column, date_order)
+    if steps is not None and _may_cross_a_year(texts, steps):
+        if not in_order:
+            raise InputError(
+                f"The periods of {column!r} have no year and begin {', '.join(map(repr, labels[:3]))}, so which is the "
+                f"earliest is in doubt. Add the year, as in '{labels[0]} 2020', or number them in order of time."
+            )
+        steps = None
     if steps is None and (in_order or len(labels) == 1):
         steps = list(range(len(labels)))
     if steps is None:
@@ -89,13 +110,37 @@ def check_count(n_periods: int) -> None:
         raise InputError(f"The data has more than {MOST_PERIODS:,} periods, which is the limit. Check --time.")
 
 
+def _respelt(labels: Sequence[str]) -> list[str]:
+    texts = [" ".join(label.casefold().split()) for label in labels]
+    numeral = r"(?<=\d{4}[-/ .:])(iv|i{1,3})$|^(iv|i{1,3})(?=[-/ .]\d{4}$)"
+    if any(re.fullmatch(r"\d{4}\Wiv|iv\W\d{4}", text) for text in texts):  # without a fourth they may be halves
+        texts = [re.sub(numeral, lambda match: "q" + _QUARTERS[match[0]], text) for text in texts]
+    texts = [text if text.isascii() else re.sub("[一二三四](?=季)", lambda m: _QUARTERS[m[0]], text) for text in texts]
+    for pattern, plain in _RESPELT.items():
+        texts = list(map(partial(re.compile(pattern).sub, plain), texts))
+    return texts
+
+
+def _may_cross_a_year(texts: list[str], steps: list[int]) -> bool:
+    """Names of months that the data does not list in the calendar's order, or Q3, Q4, Q1, Q2 and the like."""
+    if steps == sorted(steps):
+        return False
+    if all(_month(text.rstrip(".")) for text in texts):
+        return True
+    matches = _match_all(r"(\D*)\d\d?(\D*)", texts) or []
+    words = {(match[1] + match[2]).strip(" -_.") for match in matches}
+    start = steps.index(min(steps))
+    wraps = len(steps) > 2 and steps[start:] + steps[:start] == sorted(steps)
+    return wraps and bool(words & ({*_PER_YEAR, "w", "wk", "week"} - {"t", "k", "s"}))
+
+
 def _steps(texts: list[str], column: str, date_order: str | None, *, sure: bool = True) -> list[int] | None:
     readers: list[Callable[[list[str]], list[int] | None]] = [
         _compact_dates,
-        _numbers,
         _year_spans,
-        _parts_of_years,
         _weeks,
+        _numbers,
+        _parts_of_years,
         lambda texts: _dates(texts, column, date_order, sure),
         _short_months,
         _numbered,
@@ -126,8 +171,7 @@ def _compact_dates(texts: list[str]) -> list[int] | None:
 
 def _numbers(texts: list[str]) -> list[int] | None:
     if matches := _match_all(r"([+-]?\d{1,30})(\.0*)?", texts):
-        numbers = [int(m[1]) for m in matches]
-        return _serial_months(numbers) or numbers
+        return _serial_months([int(m[1]) for m in matches]) or _across_a_century([m[1] for m in matches])
     if _match_all(r"[12][ ,.']\d{3}", texts) and len({text[1] for text in texts}) == 1:
         return [int(text[0] + text[2:]) for text in texts]  # years with a thousands separator
     if not _match_all(r"[+-]?\d{0,15}([.,]\d+)?(?<=\d)", texts):
@@ -142,6 +186,19 @@ def _numbers(texts: list[str]) -> list[int] | None:
         months = [12 * int(text[:4]) + int(text[5:]) for text in texts]
         return months if any(text[5:] == "10" for text in texts) else None
     return [round(value * 10**9) for value in values]
+
+
+def _across_a_century(written: list[str]) -> list[int]:
+    """The numbers, or years for the likes of 98, 99, 00 and 01: those are then evenly spaced, or much closer."""
+    numbers = list(map(int, written))
+    if min(numbers) < 0 or max(numbers) > 99:
+        return numbers
+    years = [_year(str(number)) for number in numbers]
+    plain, wrapped = (np.diff(sorted(set(steps))) for steps in (numbers, years))
+    is_padded = any(re.fullmatch(r"0\d", digits) for digits in written)
+    return (
+        years if len(set(wrapped)) == 1 < len(set(plain)) or (is_padded and 3 * sum(wrapped) < sum(plain)) else numbers
+    )
 
 
 def _serial_months(numbers: list[int]) -> list[int] | None:
@@ -166,7 +223,9 @@ def _parts_of_years(texts: list[str]) -> list[int] | None:
     parts = []
     for text in texts:
         years = re.findall(r"(?<!\d)\d{4}(?!\d)", text, re.ASCII)
-        rest = re.sub(r"^fy|[-/ .:,_]|(?<=\d)(st|nd|rd|th)", "", text.replace(years[0], "", 1)) if years else ""
+        rest = (
+            re.sub(r"^fy|[-/ .:,_]|(?<=\d)(st|nd|rd|th|er|e|º|o)", "", text.replace(years[0], "", 1)) if years else ""
+        )
         match = re.fullmatch(r"([a-z]*)(\d{0,2})([a-z]*)", rest, re.ASCII)
         if len(years) != 1 or not match or len(re.findall(r"\d+", text)) > 2:
             return None
@@ -183,7 +242,10 @@ def _parts_of_years(texts: list[str]) -> list[int] | None:
 
 
 def _weeks(texts: list[str]) -> list[int] | None:
-    if matches := _match_all(r"(\d{4})[- ]?w(?:eek|k)? ?(\d\d?)", texts):
+    """2019-W51, and 2019-51 or 201951 when some week cannot be a month. A 13th month is often the year's average."""
+    bare = _match_all(r"((?:19|20)\d\d)(?:[-/ _]|(?=\d\d))(0?[1-9]|[1-4]\d|5[0-3])", texts)
+    bare = bare if bare and max(int(m[2]) for m in bare) > 13 else None
+    if matches := bare or _match_all(r"(\d{4})[- ]?w(?:eek|k)? ?(\d\d?)", texts):
         weeks = [(int(m[1]), int(m[2])) for m in matches]
         long_years = sorted({year for year, week in weeks if week == 53})
         return [52 * year + week + int(np.searchsorted(long_years, year)) for year, week in weeks]
@@ -253,12 +315,22 @@ def _short_months(texts: list[str]) -> list[int] | None:
 
 
 def _numbered(texts: list[str]) -> list[int] | None:
-    """One wording around a number: t1, wave 2, FY2020, 1960 [YR1960]."""
-    matches = _match_all(r"(\D*?)(-?\d{1,18})(\D*)(?:\2\D*)?", texts)
-    if not matches or len({(m[1].strip("- "), m[3]) for m in matches}) > 1:
+    """One wording around a number: t-1, wave 2, FY2020, 1960 [YR1960], 3 years ago."""
+    matches = _match_all(r"(\D*?)(- ?|\+ ?|)(\d{1,18})(\D*)(?:\3\D*)?", texts)
+    wordings = {(m[1].strip("- "), re.sub(r"s\b", "", m[4])) for m in matches or ()}
+    if not matches or len(wordings) > 1:
         return None
-    signed = len({m[2][0] == "-" for m in matches}) > 1
-    return [int(m[2]) if signed else abs(int(m[2])) for m in matches]
+    (before, after), numbers = wordings.pop(), [int(m[3]) for m in matches]
+    dashed = [m[2].startswith("-") for m in matches]
+    if re.search(r"\b(ago|before|prior|earlier|lag|pre|bce?)\b", f"{before} {after}".replace("_", " ")):
+        # 3 years before runs backwards, but "lag 1" or "pre 1" may count in either direction.
+        return [-number for number in numbers] if after else None
+    # The dash of wave-1 or "wave - 1" joins, that of t-1 or "year -1" subtracts, and that of N-1 may do either.
+    set_off = all(m[1].endswith(" ") and m[2] == "-" for m in matches)
+    is_joined = not any(dashed) or (all(dashed) and max(numbers) > 1000)
+    if not is_joined and (not all(dashed) or before == "t" or set_off):
+        return [-number if minus else number for number, minus in zip(numbers, dashed, strict=True)]
+    return _across_a_century([m[3] for m in matches]) if is_joined or len(before) != 1 else None
 
 
 def _calendar_steps(candidates: Sequence[datetime.datetime | None]) -> list[int] | None:

@@ -1,9 +1,11 @@
 import re
+import shlex
 
 import pytest
 from click.testing import CliRunner
 
 from panelpipe.cli import ingest, inspect
+from panelpipe.cli.main import main
 from panelpipe.errors import InputError
 from panelpipe.io.options import InputOptions
 from tests.io.panels import check, edges, frame, load
@@ -62,3 +64,12 @@ def test_inspect_lists_what_would_stop_a_test(either_size):
     output = run(inspect, "towns.csv", *KEYS, "-w", "edges.csv")
     for fact in ("x numbers, 2 missing", "2002 to 2004", "unit 'Ávila' in 2002", "'Graz' ~ 'Gratz'", "balanced no"):
         assert fact in output
+
+
+def test_data_in_place_of_a_family_gets_a_command_that_works():
+    result = CliRunner().invoke(main, ["test", "towns.csv", *KEYS, "-w", "edges.csv", "-f", "y ~ x"], prog_name="pp")
+    assert result.exit_code == 2
+    advised = shlex.split(re.search("as in: pp (.*)", result.output)[1])
+    assert advised[:3] == ["test", "static", "towns.csv"]
+    frame().assign(y=[k**3 % 17 for k in range(40)], x=[k**2 % 7 for k in range(40)]).to_csv("towns.csv")
+    assert CliRunner().invoke(main, advised).exit_code == 0

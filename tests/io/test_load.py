@@ -78,6 +78,21 @@ def test_positions_follow_the_file_also_after_ingest(tmp_path, either_size):
         check(load(data, weights, positions_from=0), links=links)
 
 
+def test_positions_stop_when_a_late_unit_leaves_the_order_in_doubt(tmp_path, either_size):
+    weights, path = ring_gal(tmp_path / "w.gal", list(range(10))), tmp_path / "a.csv"
+    links = pd.DataFrame([(town, UNITS[(k + side) % 10], 1) for k, town in enumerate(UNITS) for side in (-1, 1)])
+    late, early = (frame().query(f"town != 'Cork' or year != {year}") for year in (2001, 2004))
+    late.sort_values("year", kind="stable").to_csv(path)
+    with pytest.raises(InputError, match=r"'Cork' lacks some periods.*unit by unit"):
+        load(path, weights, positions_from=0, missing="drop-units")
+    ingest(path, tmp_path / "store", missing="keep", **KEYS)
+    with pytest.raises(InputError, match="order was in doubt"):
+        load(tmp_path / "store", weights, True, positions_from=0)
+    for table in (late, early.sort_values("year", kind="stable")):
+        table.to_csv(path)
+        check(load(path, weights, positions_from=0, missing="drop-units"), units=set(UNITS) - {"Cork"}, links=links)
+
+
 @pytest.mark.parametrize("spacing", [1, 10**9])
 def test_integer_ids_keep_their_order_of_appearance(spacing, tmp_path, either_size):
     table = frame(seed=7).assign(town=lambda rows: [(UNITS.index(town) - 3) * spacing for town in rows["town"]])

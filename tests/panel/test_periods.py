@@ -38,6 +38,22 @@ IN_ORDER = [
     "wave 8|wave 9|wave 10|wave 11",
     "t-1|t0|t1|t2",
     "FY2019|FY2020|FY2021|FY2022",
+    "t-12|t-11|t-10|t-9",
+    "T−2|T−1|T|T+1",
+    "year -4|year -3|year -2|year -1",
+    "wave-1|wave-2|wave-3|wave-4",
+    "FY-2019|FY-2020|FY-2021|FY-2022",
+    "4 years ago|3 years ago|2 years ago|1 year ago",
+    "2019T3|2019T4|2020T1|2020T2",
+    "3e trimestre 2019|4e trimestre 2019|1er trimestre 2020|2e trimestre 2020",
+    "2019-III|2019-IV|2020-I|2020-II",
+    "2019年11月|2019年12月|2020年1月|2020年2月",
+    "2019年第三季度|2019年第四季度|2020年第1季度|2020年2季度",
+    "2019年12月30日|2019年12月31日|2020年1月1日|2020年1月2日",
+    "2019-51|2019-52|2020-01|2020-02",
+    "201951|201952|202001|202002",
+    "98|99|00|01",
+    "FY98|FY99|FY00|FY01",
 ]
 
 
@@ -62,6 +78,24 @@ def test_an_ambiguous_date_needs_its_order():
 def test_periods_without_an_order_stop(labels):
     with pytest.raises(InputError, match="Cannot put the periods"):
         parse_periods(labels, "t")
+
+
+@pytest.mark.parametrize("written", ["N-1|N-2|N-3", "lag 1|lag 2", "2019-12|2019-13|2020-01"])
+def test_periods_that_may_run_either_way_or_hold_an_average_stop(written):
+    with pytest.raises(InputError, match="Cannot put the periods"):
+        parse_periods(written.split("|"), "t")
+
+
+@pytest.mark.parametrize("written", ["Nov|Dec|Jan|Feb", "Q3|Q4|Q1|Q2", "11月|12月|1月"])
+def test_parts_of_a_year_without_the_year_must_come_in_order(written):
+    labels = written.split("|")
+    with pytest.raises(InputError, match="have no year"):
+        parse_periods(labels, "t")
+    assert parse_periods(labels, "t", in_order=True)[0].labels == tuple(labels)
+    dated = [f"{label} {2019 + (place > 1)}" for place, label in enumerate(labels)]
+    periods, _ = parse_periods(dated[::-1], "t")
+    assert (periods.labels, periods.gap()) == (tuple(dated), None)
+    assert parse_periods(labels[2:] + labels[:2], "t")[1].tolist() == list(range(len(labels)))
 
 
 def test_scrambled_labels_give_periods_or_an_input_error():

@@ -13,6 +13,7 @@ import numpy as np
 from panelpipe.errors import InputError
 from panelpipe.io.join.cells import READING, Block, Cells
 from panelpipe.io.join.from_table import table_source
+from panelpipe.io.join.lattice import Lattice
 from panelpipe.io.join.source import ColumnNames, Source, fits_memory, readable, unit_groups
 from panelpipe.io.options import InputOptions
 from panelpipe.io.tables.columns import ColumnEvidence, Reading, as_text, decide, examine
@@ -86,6 +87,9 @@ def _check_zarr(url: str, name: str, asked: Collection[str] | None) -> list[str]
 
 
 def _source(dataset: Any, name: str, notes: list[str], asked: Collection[str] | None, options: InputOptions) -> Source:
+    lattice = None if "unit" in options else Lattice.find(dataset, asked, options)
+    if lattice:
+        dataset, notes = lattice.cells, [*notes, lattice.note]
     everything = {str(key): key for key in (*dataset.variables, *dataset.dims)}
     unit = options.get("unit", "unit")
     if "unit" not in options and unit not in everything:
@@ -116,7 +120,7 @@ def _source(dataset: Any, name: str, notes: list[str], asked: Collection[str] | 
         cells=cells,
         groups=None if groups is None else unit_groups(np.asarray(groups), ids, str(names.group)),
         ordered=True,
-        locations=lambda coordinates: dataset,
+        locations=lambda _: lattice.weights(rule) if lattice and (rule := options.get("contiguity")) else dataset,
         notes=notes,
         refused=refused or {},
     )

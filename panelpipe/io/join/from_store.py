@@ -13,12 +13,15 @@ from panelpipe.io.join.cells import Cells
 from panelpipe.io.join.source import ColumnNames, Source, fits_memory, unit_groups
 from panelpipe.io.options import InputOptions, flag
 from panelpipe.io.store.reader import Store
+from panelpipe.io.tables.options import TableOptions
 from panelpipe.io.tables.table import find_column, folded
 from panelpipe.panel.arrays import Array
 from panelpipe.panel.ids import compact
 from panelpipe.panel.tiling import blocks
 
-_FOR_TABLES = ("delimiter", "na_values", "sheet", "header_row", "date_order", "wide", "categorical")
+_FOR_TABLES = (*TableOptions.__annotations__, "date_order", "wide", "categorical")
+_ALSO_FOR_WEIGHTS = ("encoding", "decimal")
+_NO_ORDER = "When it was made, units were dropped or their order was in doubt. Give the weights to ingest."
 
 
 def store_names(store: Store, asked: Collection[str] | None, options: InputOptions) -> ColumnNames:
@@ -27,7 +30,7 @@ def store_names(store: Store, asked: Collection[str] | None, options: InputOptio
         if key in options and folded(options.get(key, "")) not in (key, folded(manifest[key] or "")):
             made = f"{flag(key)} {manifest[key]}" if manifest[key] else f"no {flag(key)}"
             raise InputError(f"{where} was made with {made}. Leave out {flag(key)}, or ingest the data again.")
-    if unused := [key for key in _FOR_TABLES if key in options]:
+    if unused := [key for key in _FOR_TABLES if key in options and key not in _ALSO_FOR_WEIGHTS]:
         raise InputError(f"{flag(unused[0])} applies when a table is read. Give it to ingest, and not with a store.")
     keys = (manifest["unit"], manifest["time"], manifest["group"])
     columns = dict.fromkeys([*filter(None, keys), *manifest["variables"], *manifest["refused"]])
@@ -68,7 +71,7 @@ def store_source(store: Store, asked: Collection[str] | None, options: InputOpti
         cells=replace(cells, n_missing={name: manifest["variables"][name]["n_missing"] for name in grids}),
         locations=partial(_locations, store),
         groups=None if groups is None else groups[order],
-        first_seen=first_seen is not None,
+        order_doubt=_NO_ORDER if first_seen is None else None,
         notes=manifest["notes"],
         refused=manifest["refused"],
         provenance=manifest["provenance"],

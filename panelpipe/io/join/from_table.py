@@ -1,6 +1,7 @@
 """A long or wide table as a source: in memory when it is small, and otherwise part by part through Dask."""
 
 from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -10,20 +11,24 @@ import pandas as pd
 import pyarrow as pa
 
 from panelpipe.errors import InputError
-from panelpipe.io.join.cells import READING, Block, Cells
+from panelpipe.io.join.cells import READING, Block, Cells, is_whole
+from panelpipe.io.join.frames import keyed_by_index
 from panelpipe.io.join.source import ColumnNames, Source, fits_memory, readable
 from panelpipe.io.join.survey import TableSurvey, merge_surveys, merge_with_places, survey_batch, unit_ids
 from panelpipe.io.join.table_parts import TablePiece, sorted_keys
 from panelpipe.io.options import InputOptions
 from panelpipe.io.tables.columns import Reading, examine
+from panelpipe.io.tables.programs import label_notes
 from panelpipe.io.tables.reader import open_table, read_batches, reading_of, uncut
-from panelpipe.io.tables.table import Batch, Part, Table, find_column
-from panelpipe.io.tables.text import CutInsideQuotes
-from panelpipe.io.tables.typed import to_arrow
+from panelpipe.io.tables.table import Batch, Part, Table, find_column, folded
+from panelpipe.io.tables.text import CutInsideQuotes, doubting_encoding
+from panelpipe.io.tables.typed import open_dask_frame, to_arrow
 from panelpipe.io.tables.wide import lengthen
+from panelpipe.io.weights.options import column_names
 from panelpipe.panel.arrays import Array, MemoryGrid
-from panelpipe.panel.ids import as_ids
+from panelpipe.panel.ids import as_ids, ascending
 from panelpipe.panel.periods import Periods, parse_periods
+from panelpipe.runtime.graph import Graph
 
 _TOTALS = ("total", "totals", "grand total", "average")
 _ROW_NUMBER = "row number"
@@ -31,11 +36,13 @@ _ROW_NUMBER = "row number"
 
 def table_source(data: Any, asked: Collection[str] | None, options: InputOptions) -> Source:
     """With `asked` of None every column is read, and one that cannot be is refused instead of stopping the work."""
+    data, options, index_notes = keyed_by_index(data, options)
     table, names = _open(data, asked, options)
     categorical = {find_column(name, table.columns, table.name) for name in options.get("categorical", ())}
     columns = list(dict.fromkeys(name for name in (names.unit, names.time, names.group, *names.variables) if name))
     examined = (options.get("na_values", ()), categorical)
     in_memory = names.unit is None or isinstance(data, pd.DataFrame) or fits_memory(table.n_rows, len(columns))
+    projects = table.lazy and "wide" not in options
     if in_memory:
         batches = read_batches(table, columns or table.columns[:1])
         if names.unit is None:
@@ -43,6 +50,7 @@ def table_source(data: Any, asked: Collection[str] | None, options: InputOptions
         surveyed = [survey_batch(batch, names, *examined) for batch in batches]
         survey, places = merge_with_places([own for own, *_ in surveyed]) if surveyed else (None, [])
     else:
+        table = open_dask_frame(data, columns + _coordinates(table, options)) if projects else table
         table, survey = _survey_parts(table, columns, names, examined)
     if survey is None or not len(survey.ids):
         raise InputError(f"{table.name} has no rows of data.")
@@ -50,7 +58,7 @@ def table_source(data: Any, asked: Collection[str] | None, options: InputOptions
     ids = survey.ids.to_numpy(zero_copy_only=False)
     if survey.rows[-1] == 1 and str(ids[-1]).casefold().rstrip(":") in _TOTALS:
         raise InputError(f"The row {ids[-1]!r} of {table.name} looks like a total. Remove it, or give it another id.")
-    periods, period_of = _periods(survey.labels, data, names, options)
+    periods, period_of = _periods(survey.labels, data, table, names, options)
     refused: dict[str, str] | None = {} if asked is None else None
     readings = readable(survey.evidence, lambda name: reading_of(survey.evidence[name], name, table, options), refused)
     if in_memory:
@@ -58,7 +66,7 @@ def table_source(data: Any, asked: Collection[str] | None, options: InputOptions
         cells = Cells([rows], np.arange(len(periods)), np.arange(len(ids)), in_memory=True)
     else:
         keys, unit_of, salt = sorted_keys(ids)
-        pieces = [TablePiece(part, names, readings, period_of, salt) for part in table.parts]
+        pieces = table.each_part(TablePiece, names, readings, period_of, salt)
         n_missing = {name: survey.evidence[name].n_missing for name in readings}
         cells = Cells(pieces, np.arange(len(periods)), unit_of, in_memory=False, n_missing=n_missing, keys=keys)
     return Source(
@@ -71,9 +79,37 @@ def table_source(data: Any, asked: Collection[str] | None, options: InputOptions
         groups=None if survey.groups is None else as_ids(survey.groups),
         unit_rows=survey.rows,
         locations=partial(_locations, data, table, names, options),
-        notes=table.notes + ([] if "decimal" in options else _thousands_notes(survey, readings)),
+        order_doubt=_order_doubt(survey, len(periods)),
+        id_labels=_labels_of(ids, table, names.unit),
+        notes=[
+            *index_notes,
+            *table.notes,
+            *label_notes(table, readings),
+            *([] if "decimal" in options else _thousands_notes(survey, readings)),
+        ],
         refused=refused or {},
     )
+
+
+def _order_doubt(survey: TableSurvey, n_periods: int) -> str | None:
+    """In rows that go period by period, a unit that enters late appears after the units that should follow it."""
+    late = (survey.first_rows != np.arange(len(survey.rows))) & (survey.rows < n_periods)
+    unit_by_unit = (np.diff(survey.first_rows) == survey.rows[:-1]).all()
+    if not late.any() or unit_by_unit or is_whole(ascending(survey.ids), len(late)):
+        return None
+    return (
+        f"Unit {str(survey.ids[int(late.argmax())])!r} lacks some periods and first appears after others have "
+        "appeared again, so its place among the units is in doubt. Put the rows unit by unit, in the order of the "
+        "weights, or give weights with ids."
+    )
+
+
+def _labels_of(codes: Any, table: Table, column: str | None) -> Array | None:
+    """The value labels of distinct codes, if each has one of its own."""
+    if not (known := table.value_labels.get(column or "")):
+        return None
+    labels = as_ids([known.get(code, "") for code in as_ids(codes)])
+    return labels if len(set(labels) - {""}) == len(codes) else None
 
 
 def _rows(surveyed: list[Any], places: list[Array], period_of: dict[str, int], readings: dict[str, Reading]) -> Block:
@@ -109,12 +145,13 @@ def _open(data: Any, asked: Collection[str] | None, options: InputOptions) -> tu
     if unit is None and "unit" in table.columns:
         unit, time = "unit", time or ("time" if "time" in table.columns else None)
     builds_from_rows = any(key in options for key in ("contiguity", "nearest", "distance_band"))
-    if unit is None and (time is not None or builds_from_rows or "positions_from" not in options):
+    if unit is None and (time is not None or builds_from_rows or table.lazy or "positions_from" not in options):
         raise InputError(
             f"Name the column of {table.name} that holds the units' ids with --unit. Its columns are: "
             f"{', '.join(table.columns[:20])[:500]}."
         )
-    names = ColumnNames.find((unit, time, options.get("group")), asked, table.columns, table.name)
+    with doubting_encoding(table.notes):
+        names = ColumnNames.find((unit, time, options.get("group")), asked, table.columns, table.name)
     if names.time is not None and names.time in (names.unit, names.group):
         raise InputError(f"--time names {names.time!r}, which is also the unit or the group. Name another column.")
     return table, names
@@ -125,13 +162,26 @@ def _numbered(batches: list[Batch]) -> list[Batch]:
     return [batch | {_ROW_NUMBER: pa.array(np.arange(stops[k], stops[k + 1]))} for k, batch in enumerate(batches)]
 
 
-def _periods(labels: list[str], data: Any, names: ColumnNames, options: InputOptions) -> tuple[Periods, dict[str, int]]:
-    kind = getattr(data.dtypes.get(names.time), "ordered", False) if isinstance(data, pd.DataFrame) else False
-    if kind:
-        rank = {str(label).strip(): place for place, label in enumerate(data[names.time].cat.categories)}
+def _periods(
+    labels: list[str], data: Any, table: Table, names: ColumnNames, options: InputOptions
+) -> tuple[Periods, dict[str, int]]:
+    parse = partial(parse_periods, column=names.time or "", date_order=options.get("date_order"))
+    kind: Any = getattr(data, "dtypes", {}).get(names.time)
+    if in_order := getattr(kind, "ordered", False):
+        rank = {str(label).strip(): place for place, label in enumerate(kind.categories)}
         labels = sorted(labels, key=lambda label: rank.get(label, 0))
-    periods, places = parse_periods(labels, names.time or "", options.get("date_order"), in_order=kind)
+    parsed = None
+    if (worded := _labels_of(labels, table, names.time)) is not None:
+        with suppress(InputError):  # Stata's encode numbers periods alphabetically, so their labels know better
+            parsed = parse(list(worded))
+    periods, places = parsed or parse(labels, in_order=in_order)
     return periods, dict(zip(labels, places.tolist(), strict=True))
+
+
+def _coordinates(table: Table, options: InputOptions) -> list[str]:
+    """Those of the table's columns that weights may be built from."""
+    wanted = {folded(name) for name in column_names(options.get("coordinates") or options.get("lonlat") or [])}
+    return [name for name in table.columns if folded(name) in wanted]
 
 
 def _locations(data: Any, table: Table, names: ColumnNames, options: InputOptions, coordinates: list[str]) -> Any:
@@ -139,20 +189,30 @@ def _locations(data: Any, table: Table, names: ColumnNames, options: InputOption
     if not coordinates or hasattr(data, "crs"):
         return data
     columns = list(dict.fromkeys([str(names.unit), *(find_column(n, table.columns, table.name) for n in coordinates)]))
-    frames: list[pd.DataFrame] = []
-    for part in table.parts:
-        for batch in part.batches(columns):
-            ids, batch = unit_ids(batch, names)
-            cells = {name: batch[name].to_pandas() for name in columns}
-            frames.append(pd.DataFrame(cells | {columns[0]: as_ids(ids)}).drop_duplicates())
-            if sum(map(len, frames[1:])) > len(frames[0]):
-                frames = [pd.concat(frames).drop_duplicates()]
-    frame = pd.concat(frames, ignore_index=True).drop_duplicates()
+    graph = READING if len(table.parts) > 1 or table.lazy else Graph(eager=True)
+    tasks = [graph.task(_distinct_rows, part, columns, names) for part in table.parts]
+    frame = graph.compute(graph.merged(tasks, _distinct), label="Reading coordinates")[0].reset_index(drop=True)
     for name in columns[1:]:
         column = to_arrow(frame[name])
         reading = reading_of(examine(column, options.get("na_values", ())), name, table, options)
         frame[name] = frame[name] if reading.levels is not None else reading.convert(column)
     return frame
+
+
+def _distinct_rows(part: Part, columns: list[str], names: ColumnNames) -> Any:
+    frames: list[pd.DataFrame] = []
+    for batch in part.batches(columns):
+        ids, batch = unit_ids(batch, names)
+        cells = {name: batch[name].to_pandas() for name in columns}
+        frames.append(pd.DataFrame(cells | {columns[0]: as_ids(ids)}).drop_duplicates())
+        if sum(map(len, frames[1:])) > len(frames[0]):
+            frames = [_distinct(frames)]
+    return _distinct(frames)
+
+
+def _distinct(frames: list[Any]) -> Any:
+    frames = [frame for frame in frames if frame is not None]
+    return pd.concat(frames).drop_duplicates() if frames else None
 
 
 def _survey_parts(

@@ -23,6 +23,7 @@ from panelpipe.io.weights.scale import standardize
 from panelpipe.io.weights.summary import island_notes
 from panelpipe.io.weights.weights import Weights, resolve
 from panelpipe.panel.arrays import Array
+from panelpipe.panel.ids import match
 from panelpipe.panel.panel import Role
 from panelpipe.runtime import files
 
@@ -99,7 +100,7 @@ class Joined:
             periods=source.periods.take(self.periods),
             weights=weights,
             groups=self.groups,
-            first_seen=self.units if source.first_seen and len(self.units) == len(source.ids) else None,
+            first_seen=self.units if not source.order_doubt and len(self.units) == len(source.ids) else None,
             missing=None if self.missing == "keep" else self.missing,  # to keep is what a test does unasked, if it can
             notes=self.notes,
             refused=dict(source.refused),
@@ -128,14 +129,17 @@ def join(source: Source, given: Mapping[Role, Any], options: InputOptions) -> Jo
     roles = [role for role in _ROLE_NAMES if role in given or role in stored["weights"]]
     if roles and "lag" not in roles:
         raise InputError("Weights for the error or the space-time lag need the main weights too. Give -w.")
-    if given and "positions_from" in options and not source.first_seen:
-        raise InputError(f"Units were dropped when {source.name} was made, so positions cannot join weights to it.")
+    if given and "positions_from" in options and source.order_doubt:
+        raise InputError(f"{source.name} cannot be joined to weights by position. {source.order_doubt}")
     aligned, notes, n_units = {}, {}, len(source.ids)
     units = np.arange(n_units)
     for role in roles:
         if role in given:
             weights, earlier = _resolve(source, given[role], role, options), []
-            aligned[role] = align(weights, source.ids, options, groups=source.groups, ordered=source.ordered)
+            ids = _ids_known_to(weights, source)
+            if ids is source.id_labels:  # a store then keeps the ids that its weights use
+                source = replace(source, ids=ids, id_labels=source.ids)
+            aligned[role] = align(weights, ids, options, groups=source.groups, ordered=source.ordered)
         else:
             aligned[role], earlier = _from_store(source, role, options), stored["weights"][role]["notes"]
         notes[role] = list(dict.fromkeys(earlier + [_ROLE_NAMES[role] + note for note in aligned[role].notes]))
@@ -158,6 +162,13 @@ def join(source: Source, given: Mapping[Role, Any], options: InputOptions) -> Jo
         missing=options.get("missing", stored["missing"]),
         provenance=source.provenance | {"weights": origins},
     )
+
+
+def _ids_known_to(weights: Weights, source: Source) -> Array:
+    """The units' codes, or their value labels if the weights have more of those."""
+    if source.id_labels is None or weights.ids is None:
+        return source.ids
+    return max((source.ids, source.id_labels), key=lambda ids: (match(weights.ids, ids).positions >= 0).sum())
 
 
 def described(thing: Any) -> str:
@@ -184,6 +195,8 @@ def _resolve(source: Source, weights: Any, role: Role, options: InputOptions) ->
         settings = {key: value for key, value in settings.items() if key not in (*BUILDERS, "coordinates", "lonlat")}
     if weights is None:
         weights = source.locations(column_names(options.get("coordinates") or options.get("lonlat") or []))
+        if isinstance(weights, Weights):
+            settings = {key: value for key, value in settings.items() if key != "contiguity"}
     return resolve(weights, settings, options)
 
 

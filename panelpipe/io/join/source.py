@@ -64,8 +64,10 @@ class Source:
     """How many rows each unit has in a table."""
     ordered: bool = False
     """Whether a matrix without ids may follow `ids` unasked."""
-    first_seen: bool = True
-    """False when `ids` no longer tell the positions that the units had in the user's file."""
+    order_doubt: str | None = None
+    """Why the order of `ids` may not be the one that weights by position mean, and the remedy."""
+    id_labels: Array | None = None
+    """The value labels of `ids`, by which weights may know the units."""
     notes: list[str] = field(default_factory=list)
     refused: Mapping[str, str] = field(default_factory=dict)
     """Columns that cannot be read, each with the reason."""

@@ -26,6 +26,8 @@ class TableSurvey:
     """Distinct, in order of first appearance, as an Arrow array of integers or text."""
     rows: Array
     """How many each unit has."""
+    first_rows: Array
+    """How many rows come before each unit's first."""
     groups: Any
     labels: list[str]
     """Of the periods, in order of first appearance."""
@@ -40,10 +42,10 @@ def survey_batch(
     groups = None if names.group is None else as_text(batch[names.group]).fill_null("")
     if groups is not None and (blank := pc.index(groups, "").as_py()) >= 0:
         raise InputError(f"Unit {str(ids[blank])!r} has no group in {names.group!r}. Give every unit one.")
-    distinct, rows, groups, units = _tally(ids, groups, None)
+    distinct, rows, first, groups, units = _tally(ids, groups, None)
     labels, periods = period_codes(batch, names, len(ids))
     evidence = {name: examine(batch[name], na_values, categorical=name in categorical) for name in names.variables}
-    return TableSurvey(distinct, rows, groups, labels, evidence), periods, units, batch
+    return TableSurvey(distinct, rows, first, groups, labels, evidence), periods, units, batch
 
 
 def merge_surveys(surveys: Sequence[TableSurvey | None]) -> TableSurvey | None:
@@ -60,29 +62,32 @@ def merge_with_places(surveys: Sequence[TableSurvey]) -> tuple[TableSurvey, list
         ids = [as_arrow(part) for part in ids]
     groups = None if surveys[0].groups is None else pa.concat_arrays([survey.groups for survey in surveys])
     rows = np.concatenate([survey.rows for survey in surveys])
-    distinct, rows, groups, codes = _tally(pa.concat_arrays(ids), groups, rows)
+    distinct, rows, first, groups, codes = _tally(pa.concat_arrays(ids), groups, rows)
+    starts = np.cumsum([0, *(survey.rows.sum() for survey in surveys[:-1])])
+    first = np.concatenate([survey.first_rows + start for survey, start in zip(surveys, starts, strict=True)])[first]
     labels = list(dict.fromkeys(label for survey in surveys for label in survey.labels))
     check_count(len(labels))
     evidence = {name: reduce(or_, (survey.evidence[name] for survey in surveys)) for name in surveys[0].evidence}
     places = np.split(codes, np.cumsum([len(part) for part in ids])[:-1])
-    return TableSurvey(distinct, rows, groups, labels, evidence), places
+    return TableSurvey(distinct, rows, first, groups, labels, evidence), places
 
 
-def _tally(ids: Any, groups: Any, rows: Array | None) -> tuple[Any, Array, Any, Array]:
-    """The distinct ids, their rows and groups, and the place of each of `ids` among them."""
+def _tally(ids: Any, groups: Any, rows: Array | None) -> tuple[Any, Array, Array, Any, Array]:
+    """The distinct ids, their rows, first places and groups, and the place of each of `ids` among them."""
     if pa.types.is_integer(ids.type) and is_whole(ids.to_numpy(), len(ids)):
-        return ids, np.ones(len(ids), np.int64) if rows is None else rows, groups, np.arange(len(ids))
+        places = np.arange(len(ids))
+        return ids, np.ones(len(ids), np.int64) if rows is None else rows, places, groups, places
     distinct, codes = _factorize(ids)
+    first = np.empty(len(distinct), np.intp)
+    first[codes[::-1]] = np.arange(len(codes))[::-1]
     if groups is not None:
-        first = np.empty(len(distinct), np.intp)
-        first[codes[::-1]] = np.arange(len(codes))[::-1]
         if (moved := pc.index(pc.not_equal(groups, groups.take(first[codes])), True).as_py()) >= 0:
             raise InputError(
                 f"Unit {str(ids[moved])!r} is in two groups, {groups[first[codes[moved]]].as_py()!r} and "
                 f"{groups[moved].as_py()!r}. A unit has one group, and an id that no other group uses."
             )
         groups = groups.take(first)
-    return distinct, np.bincount(codes, rows, len(distinct)).astype(np.int64), groups, codes
+    return distinct, np.bincount(codes, rows, len(distinct)).astype(np.int64), first, groups, codes
 
 
 def _factorize(ids: Any) -> tuple[Any, Array]:

@@ -21,16 +21,25 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from panelpipe.errors import InputError
+from panelpipe.panel.ids import visible
 
 MOST_LEVELS = 100_000
 
 _MISSING_TEXT = ("", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>", ".")
 _MISSING_NUMBER = (
-    r"(?i)^(|n\.?/?a\.?|#n/?a|-?nan|nat|null|none|nil|missing|<na>|\\n|n\.d\.|\.+|\.[a-z]|…|[-–—]+|:|\?"
-    r"|#(div/0!|value!|ref!|num!|null!|name\?|nv))$"
+    r"(?i)^(|n\.?/?a\.?|#n/?a|-?nan|nat|null|none|nil|missing|<na>|\\n|n\.d\.|\.+|\.[a-z]|…|[-–—]+|\?"
+    r"|:( ?@?[a-z]{1,3})?|\(na\)|#(div/0!|value!|ref!|num!|null!|name\?|nv))$"
 )
 _UNIT_SIGN = r"[%$€£¥₹]"
-_SPACERS = "[ '’\u00a0\u202f\u2009]"
+_SPACERS = "[ '’]"
+_BRACKETED = r"^\(([\d., '’]+%?)\)$"
+_SYMBOLS = r"[*†‡§#¹²³⁰-⁹ᵃ-ᶻ]+|\(\w{1,3}\)|\[\w{1,3}\]"
+_FLAGGED = (
+    rf"^(?P<number>[-+−]?\d[\d., ]*?%?) ?(?P<flag>{_SYMBOLS})$",
+    r"^(?P<number>[-+−]?\d[\d., ]*[.,]\d+%?|[-+−]?\d[.,]\d+%?) ?(?P<flag>\pL[^\d,]*)$",
+    r"^(?P<number>[-+−]?\d[\d ]*?%? |[-+−]?\d{3,})(?P<flag>[a-zA-Z]{1,3})$",
+)
+"""Any number with a symbol, a decimal with words, or a whole number with a few letters. 5a and 1st are categories."""
 
 
 def _number_pattern(decimal: str, thousands: str) -> str:
@@ -51,11 +60,19 @@ class ColumnEvidence:
     n_numbers: int = 0
     n_others: int = 0
     other: str | None = None
-    """A cell that is neither a number nor missing."""
+    """A cell that is neither a number nor missing. It has no flag if any such cell has none."""
     against: dict[str, str] = field(default_factory=dict)
     """For each decimal mark that is ruled out, a number that rules it out."""
     doubtful: str | None = None
     """A number, such as 1,234, whose value depends on the decimal mark."""
+    has_whole: bool = False
+    """Whether some number has neither mark."""
+    bracketed: str | None = None
+    """A number in brackets, which may be negative, unreliable or a footnote's."""
+    n_flagged: int = 0
+    """How many of the others are numbers with a flag, as 6.5 e is."""
+    flags: dict[str, str] = field(default_factory=dict)
+    """Each flag, and a cell that has it."""
     signs: frozenset[str] = frozenset()
     """The per cent and currency signs on the numbers, with "" for a number that has none."""
     levels: frozenset[str] | None = frozenset()
@@ -66,14 +83,22 @@ class ColumnEvidence:
     categorical: bool = False
     """The user, or the column's type, says that it holds categories."""
 
+    @property
+    def n_words(self) -> int:
+        return self.n_others - self.n_flagged
+
     def __or__(self, later: "ColumnEvidence") -> "ColumnEvidence":
         levels = None if self.levels is None or later.levels is None else self.levels | later.levels
         return ColumnEvidence(
             self.n_numbers + later.n_numbers,
             self.n_others + later.n_others,
-            self.other or later.other,
+            self.other if self.n_words else later.other or self.other,
             later.against | self.against,
             self.doubtful or later.doubtful,
+            self.has_whole or later.has_whole,
+            self.bracketed or later.bracketed,
+            self.n_flagged + later.n_flagged,
+            later.flags | self.flags,
             self.signs | later.signs,
             levels if levels is not None and len(levels) <= MOST_LEVELS else None,
             self.all_levels and later.all_levels,
@@ -89,12 +114,12 @@ class Reading:
     decimal: str = "."
     na_values: tuple[str, ...] = ()
     levels: tuple[str, ...] | None = None
+    brackets: str = "negative"
 
     def convert(self, cells: Any) -> NDArray[Any]:
         if self.levels is not None:
-            coded = as_text(cells).dictionary_encode()
-            codes = pc.index_in(pa.array(_composed(coded.dictionary), pa.string()), pa.array(self.levels, pa.string()))
-            return np.asarray(codes.take(coded.indices).fill_null(-1), dtype=np.int32)
+            codes = pc.index_in(as_text(cells), pa.array(self.levels, pa.string()))
+            return np.asarray(codes.fill_null(-1), dtype=np.int32)
         if pa.types.is_decimal(cells.type):
             values = _floats(cells.cast(pa.string()))
         elif _is_numeric(cells.type):
@@ -107,7 +132,8 @@ class Reading:
     def _parse(self, text: Any) -> NDArray[Any]:
         if self.decimal == "." and (plain := _plain_floats(text)) is not None:
             return _floats(plain)
-        text = _bare(_without_missing(text, self.na_values))
+        text = _without_flags(_without_missing(text, self.na_values))[0]
+        text = _bare(pc.replace_substring_regex(text, _BRACKETED, r"\1") if self.brackets == "positive" else text)
         text = pc.replace_substring_regex(text, f"{_SPACERS}|{',' if self.decimal == '.' else '[.]'}", "")
         return _floats(pc.replace_substring(text, ",", "."))
 
@@ -124,20 +150,27 @@ def examine(cells: Any, na_values: Sequence[str] = (), *, categorical: bool = Fa
         marked = pc.is_in(text, pa.array(na_values, pa.string())) if na_values else False
         return _plain_evidence(text, _count_missing(_floats(pc.if_else(marked, None, plain))))
     present = _without_missing(text, na_values).drop_null()
-    bare = _bare(present)
+    unflagged, flags = _without_flags(present)
+    bare = _bare(unflagged)
     fits = {mark: pc.match_substring_regex(bare, pattern) for mark, pattern in _NUMBER.items()}
     numeric = pc.or_(fits["."], fits[","])
-    n_numbers = pc.sum(numeric).as_py() or 0
+    flagged, has_mark = pc.and_(numeric, flags.is_valid()), pc.match_substring_regex(bare, "[.,]")
+    n_numbers = numeric.true_count - flagged.true_count
     against = {mark: _first(present, pc.and_not(numeric, fit)) for mark, fit in fits.items()}
-    not_zero = present.filter(pc.and_(numeric, pc.match_substring_regex(present, "[1-9]")))
+    not_zero = unflagged.filter(pc.and_(numeric, pc.match_substring_regex(unflagged, "[1-9]")))
     signs = pc.extract_regex(not_zero, f"(?P<sign>{_UNIT_SIGN})").flatten()[0].fill_null("")
     has_text = n_numbers < len(present) or not n_numbers
+    distinct = flags.filter(flagged).unique()
     return ColumnEvidence(
         n_numbers=n_numbers,
         n_others=len(present) - n_numbers,
-        other=_first(present, pc.invert(numeric)),
+        other=_first(present, pc.invert(numeric)) or _first(present, flagged),
+        has_whole=pc.and_not(numeric, has_mark).true_count > 0,
+        bracketed=_first(present, pc.and_(numeric, pc.match_substring_regex(present, _BRACKETED))),
+        n_flagged=flagged.true_count,
+        flags=dict(zip(distinct.to_pylist(), present.take(pc.index_in(distinct, flags)).to_pylist(), strict=True)),
         against={mark: cell for mark, cell in against.items() if cell},
-        doubtful=_first(present, pc.and_(pc.and_(fits["."], fits[","]), pc.match_substring_regex(bare, "[.,]"))),
+        doubtful=_first(present, pc.and_(pc.and_(fits["."], fits[","]), has_mark)),
         signs=frozenset(signs.unique().to_pylist()),
         levels=_levels(text, (*_MISSING_TEXT, *na_values)) if has_text else frozenset(),
         all_levels=has_text,
@@ -145,9 +178,14 @@ def examine(cells: Any, na_values: Sequence[str] = (), *, categorical: bool = Fa
     )
 
 
-def decide(evidence: ColumnEvidence, name: str, options: Any, usual_decimal: str | None) -> Reading:
-    """`usual_decimal` is the mark that the rest of the table uses, or None when the table does not tell."""
-    reading = Reading(na_values=tuple(options.get("na_values", ())))
+def decide(
+    evidence: ColumnEvidence, name: str, options: Any, usual_decimal: str | None, *, may_be_counts: bool = False
+) -> Reading:
+    """`usual_decimal` is the mark that the rest of the table uses, or None when the table does not tell.
+
+    In a column that `may_be_counts`, 1.512 beside 987 is in doubt. Among distances it is ordinary.
+    """
+    reading = Reading(na_values=tuple(options.get("na_values", ())), brackets=options.get("brackets", "negative"))
     if evidence.categorical or _is_mostly_text(evidence):
         if evidence.levels is None:
             raise InputError(f"Column {name!r} holds more than {MOST_LEVELS:,} different texts, too many categories.")
@@ -157,15 +195,7 @@ def decide(evidence: ColumnEvidence, name: str, options: Any, usual_decimal: str
             return replace(reading, levels=tuple(sorted(evidence.levels)))
     if evidence.categorical:
         raise InputError(f"Column {name!r} holds categories in one file and numbers in another. Give --categorical.")
-    if evidence.n_others:
-        raise InputError(
-            f"Column {name!r} mixes numbers with text such as {evidence.other!r}. Correct the cell; or, if it marks a "
-            f"missing value, give --na-values {evidence.other!r}; or, if the column holds categories, give "
-            f"--categorical {name!r}."
-        )
-    if len(evidence.signs) > 1:
-        signs = " and ".join(sorted(sign or "no sign" for sign in evidence.signs))
-        raise InputError(f"Column {name!r} mixes numbers with {signs}. Write them all in one unit.")
+    _check_marks(evidence, name, options)
     possible = [mark for mark in options.get("decimal", ".,") if mark not in evidence.against]
     if not possible:
         cells = " and ".join(repr(cell) for cell in evidence.against.values())
@@ -177,7 +207,7 @@ def decide(evidence: ColumnEvidence, name: str, options: Any, usual_decimal: str
         return replace(reading, decimal=possible[0])
     if usual_decimal is not None:
         return replace(reading, decimal=usual_decimal)
-    if "." in evidence.doubtful and options.get("delimiter") != ";":
+    if "." in evidence.doubtful and options.get("delimiter") != ";" and not (may_be_counts and evidence.has_whole):
         return reading
     raise InputError(
         f"In column {name!r}, {evidence.doubtful!r} may have a decimal mark or a thousands separator. "
@@ -185,10 +215,35 @@ def decide(evidence: ColumnEvidence, name: str, options: Any, usual_decimal: str
     )
 
 
+def _check_marks(evidence: ColumnEvidence, name: str, options: Any) -> None:
+    """Stops at whatever is in a column of numbers, or on them, that the options have not explained."""
+    categories = f"or, if the column holds categories, give --categorical {name!r}."
+    if evidence.n_words:
+        raise InputError(
+            f"Column {name!r} mixes numbers with text such as {evidence.other!r}. Correct the cell; or, if it marks a "
+            f"missing value, give --na-values {evidence.other!r}; {categories}"
+        )
+    if unknown := sorted(evidence.flags.keys() - options.get("flags", ())):
+        listed = ",".join([*options.get("flags", ()), *unknown[:20]])
+        raise InputError(
+            f"Column {name!r} has flags on its numbers, as in {evidence.flags[unknown[0]]!r}. If they do not change "
+            f"the values, read the numbers without them with --flags {listed!r}; {categories}"
+        )
+    if evidence.bracketed and "brackets" not in options:
+        raise InputError(
+            f"Column {name!r} holds {evidence.bracketed!r}. If that points to a footnote in place of a value, give "
+            f"--na-values {evidence.bracketed!r}; if brackets mean a minus, --brackets negative; if they mark an "
+            "uncertain value, --brackets positive."
+        )
+    if len(evidence.signs) > 1:
+        signs = " and ".join(sorted(sign or "no sign" for sign in evidence.signs))
+        raise InputError(f"Column {name!r} mixes numbers with {signs}. Write them all in one unit.")
+
+
 def decimal_in_use(columns: Sequence[Any]) -> str | None:
     """The decimal mark of a table, when some of these columns prove one and none proves the other."""
     examined = [examine(cells) for cells in columns]
-    ruled_out = {mark for evidence in examined if not evidence.n_others for mark in evidence.against}
+    ruled_out = {mark for evidence in examined if not evidence.n_words for mark in evidence.against}
     return {frozenset("."): ",", frozenset(","): "."}.get(frozenset(ruled_out))
 
 
@@ -200,7 +255,7 @@ def as_text(cells: Any) -> Any:
         coded = cells.dictionary_encode()
         return pa.array([cell_text(cell) for cell in coded.dictionary.to_pylist()], pa.string()).take(coded.indices)
     try:
-        return pc.utf8_trim(cells.cast(pa.string()), " \t\r\n\u00a0\u202f\u200b\ufeff\u3000")
+        return visible(cells.cast(pa.string()))
     except pa.ArrowException:
         raise InputError(f"Cells of type {cells.type} are neither numbers nor text.") from None
 
@@ -235,12 +290,13 @@ def from_objects(cells: Sequence[Any]) -> Any:
 
 def _is_mostly_text(evidence: ColumnEvidence) -> bool:
     """By cells and by distinct cells, so that figures that are mostly withheld, as (D), do not pass for categories."""
-    if evidence.n_others <= evidence.n_numbers:
+    n_figures = evidence.n_numbers + evidence.n_flagged
+    if evidence.n_words <= n_figures:
         return False
-    if not (evidence.n_numbers and evidence.levels):
+    if not (n_figures and evidence.levels):
         return True
     distinct = examine(pa.array(evidence.levels, pa.string()))
-    return distinct.n_others >= distinct.n_numbers
+    return distinct.n_words >= distinct.n_numbers + distinct.n_flagged
 
 
 def _check_spellings(levels: frozenset[str], name: str) -> None:
@@ -286,6 +342,7 @@ def _plain_evidence(text: Any, n_missing: int) -> ColumnEvidence:
         n_missing=n_missing,
         against={",": proof} if proof else {},
         doubtful=dotted[0].as_py() if len(dotted) else None,
+        has_whole=len(dotted) < len(text) - n_missing,
         signs=frozenset([""] if pc.any(pc.match_substring_regex(text[:4096], "[1-9]")).as_py() else []),
         all_levels=text.null_count == len(text),
     )
@@ -294,6 +351,16 @@ def _plain_evidence(text: Any, n_missing: int) -> ColumnEvidence:
 def _without_missing(text: Any, na_values: Sequence[str]) -> Any:
     marked = pc.or_(pc.match_substring_regex(text, _MISSING_NUMBER), pc.is_in(text, pa.array(na_values, pa.string())))
     return pc.if_else(marked, None, text)
+
+
+def _without_flags(text: Any) -> tuple[Any, Any]:
+    """The cells, and the flag that each had or null."""
+    flags = pa.nulls(len(text), text.type)
+    if pc.any(pc.match_substring_regex(text, r"^[-+−]?\d.*[^\d%]$")).as_py():
+        for pattern in _FLAGGED:
+            number, flag = pc.extract_regex(text, pattern).flatten()
+            text, flags = pc.coalesce(pc.utf8_rtrim(number, " "), text), pc.coalesce(flags, flag)
+    return text, flags
 
 
 def _bare(text: Any) -> Any:
@@ -314,12 +381,7 @@ def _count_marks(text: Any, marks: Sequence[str]) -> int:
 
 def _levels(text: Any, missing: Sequence[str]) -> frozenset[str] | None:
     distinct = text.unique().drop_null()
-    return frozenset(_composed(distinct)).difference(missing) if len(distinct) <= MOST_LEVELS else None
-
-
-def _composed(text: Any) -> list[str]:
-    """An accented letter has two encodings, which look alike and mean the same."""
-    return [unicodedata.normalize("NFC", cell) for cell in text.to_pylist()]
+    return frozenset(distinct.to_pylist()).difference(missing) if len(distinct) <= MOST_LEVELS else None
 
 
 def _first(cells: Any, where: Any) -> str | None:

@@ -9,5 +9,8 @@ class TableOptions(TypedDict, total=False):
     delimiter: str
     decimal: Literal[".", ","]
     na_values: Sequence[str]
+    flags: str | Sequence[str]
+    brackets: Literal["negative", "positive"]
+    value_labels: Literal["use", "ignore"]
     sheet: str
     header_row: int

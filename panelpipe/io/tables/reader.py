@@ -9,9 +9,10 @@ from urllib.parse import unquote
 
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from panelpipe.errors import InputError
-from panelpipe.io.tables import typed
+from panelpipe.io.tables import programs, typed
 from panelpipe.io.tables.columns import ColumnEvidence, Reading, as_text, decide
 from panelpipe.io.tables.options import TableOptions
 from panelpipe.io.tables.table import Batch, Part, Table, folded
@@ -19,6 +20,17 @@ from panelpipe.io.tables.text import CutInsideQuotes, open_text
 from panelpipe.runtime import files
 
 _SHAPES = (".dbf", ".shp", ".gpkg", ".geojson")
+_UNREAD = {
+    ".mat": "a MATLAB file. Export the table with writetable(T, 'data.csv')",
+    ".npy .npz .pkl .pickle": "a file of Python objects. Load it and give the DataFrame, or save that with to_parquet",
+    ".h5 .hdf5 .hdf": "an HDF5 file. Load it with pandas or xarray and give the result, or if it is NetCDF name it .nc",
+    ".wf1 .wf2": "an EViews workfile. Export it with wfsave(type=text)",
+    ".gdt .gdtb": "a gretl file. Export it with store data.csv",
+    ".fst .qs": "an R file of a kind that is not read. Save the table with saveRDS",
+    ".db .sqlite .duckdb .mdb .accdb": "a database. Export the table as CSV or Parquet",
+    ".json .jsonl .xml .px": "not a plain table. Download or export the data as CSV",
+    ".pdf .doc .docx .html .htm .numbers": "a document. Save the table as CSV or as an Excel workbook",
+}
 
 
 def read_table(source: Any, options: TableOptions, *, header: bool = True) -> pd.DataFrame:
@@ -26,7 +38,7 @@ def read_table(source: Any, options: TableOptions, *, header: bool = True) -> pd
 
     With `header=False` the header is the first row of the data and the columns are numbered.
     """
-    table = open_table(source, options, header=header)
+    table = open_table(source, {"value_labels": "ignore", **options}, header=header)
     batches = read_batches(table, table.columns)
     columns = {}
     for place, name in enumerate(table.columns):
@@ -44,6 +56,8 @@ def open_table(source: Any, options: TableOptions, *, header: bool = True, expec
     """`expected` names columns that the table should have, which helps to find its header row and its sheet."""
     if isinstance(source, pd.DataFrame):
         return typed.open_frame(source, "The DataFrame")
+    if typed.is_dask_frame(source):
+        return typed.open_dask_frame(source)
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"A table is a path or a pandas DataFrame, not {type(source).__name__}.")
     urls = files.expand(source)
@@ -76,9 +90,9 @@ def _uncut(part: Any) -> Any:
 
 
 def reading_of(evidence: ColumnEvidence, name: str, table: Table, options: Any) -> Reading:
-    in_doubt = evidence.doubtful and not evidence.against and not evidence.n_others
+    in_doubt = evidence.doubtful and not evidence.against and not evidence.n_words
     settings = {**options, "delimiter": table.delimiter}
-    return decide(evidence, name, settings, table.decimal() if in_doubt else None)
+    return decide(evidence, name, settings, table.decimal() if in_doubt else None, may_be_counts=True)
 
 
 def _open_file(url: str, name: str, options: TableOptions, header: bool, expected: Collection[str]) -> Table:
@@ -91,13 +105,45 @@ def _open_file(url: str, name: str, options: TableOptions, header: bool, expecte
             return typed.open_parquet(url, name)
         if start.startswith(b"ARROW1"):
             return typed.open_arrow(url, name)
+        if what := next((what for endings, what in _UNREAD.items() if ending in endings.split()), None):
+            raise InputError(f"{name} is {what}.")
         if is_zip or start.startswith(b"\xd0\xcf\x11\xe0") or ending in (".xlsx", ".xlsm"):
             return typed.open_excel(url, name, options, header, expected)
         if start == b"<stata_dta>" or ending == ".dta":
-            return typed.open_stata(url, name)
+            return programs.open_stata(url, name, options, expected)
+        if start.startswith((b"$FL2@(#)", b"$FL3@(#)")) or ending in (".sav", ".zsav"):
+            return programs.open_spss(url, name, options, expected)
+        if ending in (".rds", ".rda", ".rdata"):
+            return programs.open_r(url, name, options, expected)
+        if ending in (".sas7bdat", ".xpt"):
+            return programs.open_sas(url, name, options)
         if ending in _SHAPES:
             return typed.open_attributes(url, name, options)
-        return open_text(url, name, options, header, expected)
+        return _unpacked(open_text(url, name, options, header, expected))
+
+
+def _unpacked(table: Table) -> Table:
+    r"""Eurostat packs several columns into the first, under a name such as freq,unit,geo\TIME_PERIOD."""
+    packed = re.fullmatch(r"(\w+(?:,\w+)*)\\\w+", table.columns[0])
+    keys = packed[1].split(",") if packed else []
+    if not keys or set(keys) & set(table.columns):
+        return table
+    return replace(table, columns=[*keys, *table.columns], parts=table.each_part(UnpackedPart, table.columns[0], keys))
+
+
+@dataclass(frozen=True, eq=False)
+class UnpackedPart:
+    inner: Part
+    packed: str
+    keys: list[str]
+
+    def batches(self, columns: Sequence[str]) -> Iterator[Batch]:
+        for batch in self.inner.batches([*{self.packed, *columns}.difference(self.keys)]):
+            pieces = pc.split_pattern(batch[self.packed], ",")
+            if cell := batch[self.packed].filter(pc.not_equal(pc.list_value_length(pieces), len(self.keys)))[:1]:
+                raise InputError(f"{cell[0].as_py()!r} does not have a part for each of {self.packed}. Correct it.")
+            batch |= {key: pc.list_element(pieces, place) for place, key in enumerate(self.keys)}
+            yield {name: batch[name] for name in columns}
 
 
 def _stack(tables: list[Table], name: str) -> Table:

@@ -1,9 +1,11 @@
 """A table that is open but not yet read, and the search for its header."""
 
+import re
 import unicodedata
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import islice
 from typing import Any, Protocol, TypeAlias
 
 import pyarrow as pa
@@ -11,11 +13,15 @@ import pyarrow as pa
 from panelpipe.errors import InputError, suggest
 from panelpipe.io.tables.columns import cell_text, from_objects
 from panelpipe.io.tables.options import TableOptions
+from panelpipe.runtime.graph import Graph, Lazy
 
 Batch: TypeAlias = dict[str, Any]
 """Consecutive rows, as an Arrow array for each column."""
 
 SAMPLE_ROWS = 200
+
+_FIGURE = re.compile(r"[-+−(]?[\d.,' ]*\d[.,]?(e[-+]?\d+)?\W?", re.IGNORECASE)
+_OPENS_NOTES = re.compile(r"^#( |$)|:( |$)|：|^(foot)?notes?\b|^(sources?|legend|special values?)$", re.IGNORECASE)
 
 
 class Part(Protocol):
@@ -28,7 +34,8 @@ class Part(Protocol):
 class Table:
     name: str
     columns: list[str]
-    parts: list[Part]
+    parts: list[Lazy]
+    """Each is a `Part`, or in a `lazy` table a task that gives one."""
     n_rows: int
     """An estimate, which chooses between memory and a scratch store."""
     notes: list[str] = field(default_factory=list)
@@ -37,6 +44,12 @@ class Table:
     delimiter: str | None = None
     header_in_cells: bool = False
     """Whether the header was kept as the first row, which only text and spreadsheets can do."""
+    value_labels: dict[str, dict[str, str]] = field(default_factory=dict)
+    """For a column of codes, the label of each that has one."""
+    lazy: bool = False
+
+    def each_part(self, function: Callable[..., Any], *arguments: Any) -> list[Lazy]:
+        return [Graph(eager=not self.lazy).task(function, part, *arguments) for part in self.parts]
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +59,9 @@ class MemoryPart:
     """Converts a column, only when it is read."""
 
     def batches(self, columns: Sequence[str]) -> Iterator[Batch]:
-        yield {name: self.to_arrow(self.cells[name]) for name in columns}
+        batch = {name: self.to_arrow(self.cells[name]) for name in columns}
+        if all(map(len, batch.values())):
+            yield batch
 
 
 def find_column(wanted: str, columns: Collection[str], where: str) -> str:
@@ -63,14 +78,18 @@ def find_column(wanted: str, columns: Collection[str], where: str) -> str:
 
 
 def folded(name: str) -> str:
-    return "_".join(unicodedata.normalize("NFKC", name).casefold().split())
+    return "_".join(unicodedata.normalize("NFKC", _shown(name)).casefold().split())
+
+
+def _shown(text: str) -> str:
+    return text if text.isascii() else "".join(letter for letter in text if unicodedata.category(letter) != "Cf")
 
 
 def column_names(header: Sequence[Any]) -> list[str]:
     """Distinct names. A repeated one is marked, so that `find_column` refuses to choose."""
     names: dict[str, None] = {}
     for number, cell in enumerate(header, 1):
-        name = " ".join(cell_text(cell).replace("\ufeff", "").split()) or f"column {number}"
+        name = " ".join(_shown(cell_text(cell)).split()) or f"column {number}"
         if name in names:
             name += " (repeated)"
         names[name + f" {number}" if name in names else name] = None
@@ -111,9 +130,10 @@ def table_of_rows(
     is_filled: Callable[[list[Any]], Any] = (lambda row: "".join(row).strip()) if text else filled
     body = {number: row for number, row in enumerate(rows[start:], start + 1) if is_filled(row)}
     top = body.pop(start + 1)
-    while len(top) > 1 and body and _is_footnote(body[last := next(reversed(body))], last - 1 not in body):
-        notes.append(f"Skipped row {last} of {name}, which reads as a footnote.")
-        del body[last]
+    if footnotes := footnote_rows(body, top):
+        span = f"row {footnotes[0]}" if len(footnotes) == 1 else f"rows {footnotes[0]} to {footnotes[-1]}"
+        notes.append(f"Skipped {span} of {name} as footnotes.")
+        body = {number: row for number, row in body.items() if number < footnotes[0]}
     if body and all(len(row) == len(top) + 1 for row in body.values()) and any(r[-1].strip() for r in body.values()):
         top = _with_row_names(top, list(body.values()), name)
         notes.append(f"The header of {name} is one cell short, so the first column was taken for row names.")
@@ -151,7 +171,20 @@ def _is_comment(row: Sequence[Any]) -> bool:
     return cell_text(row[0]).startswith(("# ", "##", "% "))
 
 
-def _is_footnote(row: Sequence[Any], after_blank: bool) -> bool:
-    places = filled(row)
-    words = cell_text(row[places[0]]).strip()
-    return words.startswith("# ") or (len(places) == 1 and (": " in words or (after_blank and " " in words)))
+def footnote_rows(body: dict[int, list[Any]], top: Sequence[Any]) -> list[int]:
+    """The numbers of the rows under the last row of data, from the first that reads as a note. No row is blank."""
+    named, below = filled(top), []
+    for number in islice(reversed(body), SAMPLE_ROWS if len(top) > 1 else 0):
+        cells = [cell_text(body[number][place]).strip() for place in filled(body[number])]
+        n_figures = sum(bool(_FIGURE.fullmatch(cell)) for cell in cells[1:])
+        fits = named[-1] < len(body[number]) <= len(top) + 1
+        is_data = n_figures > 1 or (fits and len(cells) > 1 and (n_figures or 2 * len(cells) > len(named)))
+        if is_data and not cells[0].startswith("# "):
+            break
+        is_apart = number - 1 not in body or not fits
+        is_prose = not n_figures and (" " in cells[0] or "。" in cells[0])
+        below.append((number, bool(_OPENS_NOTES.search(cells[0])) or (is_apart and is_prose)))
+    # A row that was cut short begins as rows of data do.
+    first_cells = {row[0] for number, row in body.items() if number < below[-1][0]} - {""} if below else set()
+    starts = [number for number, opens in below if opens and body[number][0] not in first_cells]
+    return [number for number, _ in reversed(below) if starts and number >= starts[-1]]

@@ -6,6 +6,7 @@ import io
 import re
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from itertools import islice
 from typing import IO, Any
@@ -24,6 +25,7 @@ from panelpipe.io.tables.table import (
     column_names,
     filled,
     find_header,
+    footnote_rows,
     table_of_rows,
     text_array,
     title_note,
@@ -53,13 +55,13 @@ def open_text(url: str, name: str, options: TableOptions, header: bool, expected
     text, encoding, notes = decode(head, name, options.get("encoding"), whole=whole)
     declared = re.match(r'"?sep=(.)"?[^\w\r\n]*(?=[\r\n])', text)
     text = text[declared.end() :] if declared else text
-    delimiter = options.get("delimiter") or (declared[1] if declared else _find_delimiter(text))
+    delimiter = options.get("delimiter") or (declared[1] if declared else _find_delimiter(text, whole))
     delimiter = _DELIMITER_NAMES.get(delimiter, delimiter)
     if len(delimiter) != 1:
         raise InputError(f"--delimiter takes one character, 'tab' or 'space', not {delimiter!r}.")
     sample = list(islice(_rows(text, delimiter), SAMPLE_ROWS))
     start = find_header(sample, name, options, expected)
-    if not whole and (oddity := _oddity(text, delimiter, sample[start:-1], b"" if packing else _tail(url))):
+    if not whole and (oddity := _oddity(text, delimiter, sample[start:-1], "" if packing else _tail(url, encoding))):
         with files.open_file(url, packing) as file:
             content = file.read(MOST_ODD_BYTES + 1)
         if len(content) > MOST_ODD_BYTES:
@@ -89,12 +91,16 @@ def open_text(url: str, name: str, options: TableOptions, header: bool, expected
 
 
 def decode(raw: bytes, name: str, encoding: str | None, *, whole: bool = True) -> tuple[str, str, list[str]]:
-    """The text, its encoding and any notes. A byte-order mark outranks the `encoding` that was asked for."""
+    """The text, its encoding and any notes. A byte-order mark or valid UTF-8 outranks the `encoding` asked for."""
     marked = next((codec for mark, codec in _MARKS.items() if raw.startswith(mark)), None)
-    if not (marked or encoding) and raw[:400].count(0) * 4 > len(raw[:400]):
-        marked = "utf-16-le" if raw[1:400:2].count(0) > raw[0:400:2].count(0) else "utf-16-be"
     stated = marked or encoding
-    for candidate in [stated] if stated else ["utf-8", "cp1252", "latin-1"]:
+    if not stated and raw[:400].count(0) * 4 > len(raw[:400]):
+        candidates = ["utf-16-le" if raw[1:400:2].count(0) > raw[0:400:2].count(0) else "utf-16-be"]
+    elif not stated:
+        candidates = ["utf-8", "cp1252", "latin-1"]
+    else:  # one option serves all the files of a run, and text in a code page is next to never valid UTF-8
+        candidates = [stated] if marked or raw.isascii() or b"\0" in raw else ["utf-8", stated]
+    for candidate in candidates:
         try:
             text = codecs.getincrementaldecoder(candidate)().decode(raw, final=whole)
         except LookupError:
@@ -104,11 +110,25 @@ def decode(raw: bytes, name: str, encoding: str | None, *, whole: bool = True) -
                 _check_not_utf8(raw, name)
             continue
         if "\0" in text:
-            raise InputError(f"{name} is not a table in a format that panelpipe reads, or it is damaged.")
-        guessed = not stated and candidate != "utf-8"
+            break
+        guessed = not stated and not candidate.startswith("utf")
         notes = [f"{name} is not UTF-8 and was read as {candidate}; --encoding names another."] if guessed else []
         return text.lstrip("\ufeff").rstrip("\x1a"), candidate, notes
-    raise InputError(f"{name} is not valid {stated}. Give its encoding with --encoding.")
+    else:
+        if stated:
+            raise InputError(f"{name} is not valid {stated}. Give its encoding with --encoding.")
+    raise InputError(f"{name} is not a table in a format that panelpipe reads, or it is damaged.")
+
+
+@contextmanager
+def doubting_encoding(notes: Sequence[str]) -> Iterator[None]:
+    """Names that fail to match may have been garbled, so an error repeats any note of a guessed encoding."""
+    try:
+        yield
+    except InputError as error:
+        if guess := next((note for note in notes if "--encoding" in note), None):
+            raise InputError(f"{error} {guess}") from None
+        raise
 
 
 def _check_not_utf8(raw: bytes, name: str) -> None:
@@ -135,12 +155,12 @@ def _check_quotes(text: str, delimiter: str, name: str) -> None:
                 raise InputError(f"Row {number} of {name} opens a quote that is never closed.")
 
 
-def _find_delimiter(text: str) -> str:
+def _find_delimiter(text: str, whole: bool) -> str:
     """The one that cuts most rows into equally many cells. A comma loses a tie, since it may be a decimal mark.
 
     `csv.Sniffer` gives up at a title row, and takes the comma when a header such as "y, 2020;x, 2020" has one.
     """
-    shares = {}
+    shares, text = {}, text if whole else text.rpartition("\n")[0] or text
     for delimiter in "\t;|, ":
         try:
             widths = [len(row) for row in islice(_rows(text, delimiter), SAMPLE_ROWS) if "".join(row).strip()]
@@ -156,7 +176,7 @@ def _find_delimiter(text: str) -> str:
     return max(",\t;|", key=text[:10_000].count)
 
 
-def _oddity(text: str, delimiter: str, rows: list[list[str]], tail: bytes) -> str | None:
+def _oddity(text: str, delimiter: str, rows: list[list[str]], tail: str) -> str | None:
     """What keeps a large file from Arrow's parser, if anything does."""
     if len({len(row) for row in rows if filled(row)}) > 1:
         return "rows of different lengths"
@@ -164,16 +184,17 @@ def _oddity(text: str, delimiter: str, rows: list[list[str]], tail: bytes) -> st
         return "a line break within its header"
     if f'{delimiter} "' in text[:2000] or (delimiter == " " and re.search(r"  |\t|^ | \r?$", text, re.MULTILINE)):
         return "cells padded with spaces"
-    ending = [row for row in _rows(tail.replace(b"\0", b"").decode("latin-1"), delimiter) if filled(row)]
-    if len(ending) > 1 and rows and len(filled(ending[-1])) == 1 < len(rows[0]) and " " in "".join(ending[-1]).strip():
-        return "a footnote"
-    return None
+    ending = {number: row for number, row in enumerate(_rows(tail, delimiter)) if number and filled(row)}
+    return "a footnote" if rows and footnote_rows(ending, rows[0]) else None
 
 
-def _tail(url: str) -> bytes:
+def _tail(url: str, encoding: str) -> str:
+    """The last lines, without their quotes if they may begin inside one."""
     with files.open_file(url) as file:
-        file.seek(max(files.size(url) - 4096, 0))
-        return file.read().replace(b'"', b"")
+        file.seek(max(files.size(url) - 2**14, 0))
+        raw = file.read().replace(b"\0", b"").partition(b"\n")[2]
+    text = raw.decode("latin-1" if b"\0" in " ".encode(encoding) else encoding, errors="ignore")
+    return text.replace('"', "") if text.count('"') % 2 else text
 
 
 def _cut(first: "TextPart", head: bytes, n_bytes: int) -> list[Part]:

@@ -1,6 +1,7 @@
-"""Tables whose cells have types: DataFrames, Parquet, Excel, Stata and the attributes of shapes."""
+"""Tables whose cells have types: DataFrames, Parquet, Excel and the attributes of shapes."""
 
 import io
+import sys
 import warnings
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -14,6 +15,7 @@ from panelpipe.io.tables.columns import decimal_in_use, from_objects
 from panelpipe.io.tables.options import TableOptions
 from panelpipe.io.tables.table import SAMPLE_ROWS, Batch, MemoryPart, Part, Table, column_names, table_of_rows
 from panelpipe.runtime import files
+from panelpipe.runtime.graph import Graph, blocks_of
 
 BATCH_ROWS = 2**20
 BATCH_CELLS = 2**23
@@ -26,6 +28,25 @@ def open_frame(frame: pd.DataFrame, name: str) -> Table:
     columns = [frame.index.get_level_values(level) for level in levels] + [column for _, column in frame.items()]
     part = MemoryPart(dict(zip(names, columns, strict=True)), to_arrow)
     return Table(name, names, [part], len(frame), decimal=lambda: _decimal(part, names))
+
+
+def is_dask_frame(data: Any) -> bool:
+    return "dask.dataframe" in sys.modules and isinstance(data, sys.modules["dask.dataframe"].DataFrame)
+
+
+def open_dask_frame(frame: Any, wanted: Collection[str] | None = None) -> Table:
+    """Each partition is a part, and stays with the worker that makes it. Only the `wanted` columns are computed."""
+    empty = open_frame(frame._meta, "The Dask DataFrame")
+    if wanted is not None:
+        names = empty.columns[len(empty.columns) - len(frame.columns) :]
+        frame = frame[[column for column, name in zip(frame.columns, names, strict=True) if name in wanted]]
+    parts = [Graph(eager=False).task(_partition, partition) for partition in blocks_of(frame).values()]
+    return Table(empty.name, empty.columns, parts, n_rows=sys.maxsize, lazy=True)
+
+
+def _partition(frame: pd.DataFrame) -> Part:
+    part: Part = open_frame(frame, "").parts[0]
+    return part
 
 
 def to_arrow(column: Any) -> Any:
@@ -102,7 +123,7 @@ class ParquetPart:
 def open_excel(url: str, name: str, options: TableOptions, header: bool, expected: Collection[str]) -> Table:
     if files.suffix(url) not in (".xls", ".ods", ".xlsb"):
         files.require("openpyxl", "excel", "Reading an Excel workbook")
-    with warnings.catch_warnings(action="ignore"), pd.ExcelFile(_content(url)) as book:
+    with warnings.catch_warnings(action="ignore"), pd.ExcelFile(content(url)) as book:
         titles = [str(title) for title in book.sheet_names]
         wanted = options.get("sheet")
         if wanted is not None and wanted not in titles:
@@ -125,30 +146,25 @@ def open_excel(url: str, name: str, options: TableOptions, header: bool, expecte
     return replace(table, notes=notes, decimal=lambda: _decimal(table.parts[0], table.columns))
 
 
-def open_stata(url: str, name: str) -> Table:
-    """Labelled values are read as their numbers, as Stata's own commands read them."""
-    with warnings.catch_warnings(action="ignore"):
-        return open_frame(pd.read_stata(_content(url), convert_categoricals=False), name)
-
-
 def open_arrow(url: str, name: str) -> Table:
     import pyarrow.feather
 
-    table = pyarrow.feather.read_table(_content(url))
+    table = pyarrow.feather.read_table(content(url))
     table.validate(full=True)
     return open_frame(table.to_pandas(), name)
 
 
 def open_attributes(url: str, name: str, options: TableOptions) -> Table:
     pyogrio = files.require("pyogrio", "geo", f"Reading {name}")
-    source = _content(url) if files.is_remote(url) else url
+    source = content(url) if files.is_remote(url) else url
     with warnings.catch_warnings(action="ignore"):
         layers = [str(layer) for layer, _ in pyogrio.list_layers(source)]
         if len(layers) > 1 and options.get("sheet") not in layers:
             raise InputError(f"{name} has the layers {', '.join(layers)}. Choose one with --sheet.")
         layer = options["sheet"] if len(layers) > 1 else None
+        encoding = options.get("encoding") if files.suffix(url) in (".dbf", ".shp") else None  # the others are UTF-8
         about, _, _, fields = pyogrio.raw.read(
-            source, layer=layer, encoding=options.get("encoding"), read_geometry=False, datetime_as_string=True
+            source, layer=layer, encoding=encoding, read_geometry=False, datetime_as_string=True
         )
     names = column_names(about["fields"])
     if not names:
@@ -156,6 +172,6 @@ def open_attributes(url: str, name: str, options: TableOptions) -> Table:
     return Table(name, names, [MemoryPart(dict(zip(names, map(to_arrow, fields), strict=True)))], len(fields[0]))
 
 
-def _content(url: str) -> io.BytesIO:
+def content(url: str) -> io.BytesIO:
     with files.open_file(url, files.compression(url)) as file:
         return io.BytesIO(file.read())

@@ -13,7 +13,7 @@ from panelpipe.errors import InputError
 from panelpipe.io.tables.table import Batch, Part, Table
 from panelpipe.panel.periods import parse_periods
 
-_LETTERED = r"(?i)(q|m|h|t|y|yr|fy|wave|jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[ _.-]?\d"
+_LETTERED = r"(?i)(q|m|h|t|y|yr|fy|wave|jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[ _.+-]?\d"
 
 
 def lengthen(table: Table, variables: Sequence[str], time: str, date_order: str | None) -> Table:
@@ -36,14 +36,31 @@ def lengthen(table: Table, variables: Sequence[str], time: str, date_order: str 
         if not periods:
             raise InputError(f"{table.name} has no columns such as {variable}_2020 for --wide {variable}.")
         dated |= {column: (variable, label) for column, label in periods.items()}
+    for variable in variables:
+        _check_passed_over(table, variable, dated, alone=len(variables) == 1)
     calendar, places = parse_periods([label for _, label in dated.values()], f"the header of {table.name}", date_order)
     sources: dict[str, dict[str, str]] = {label: {} for label in calendar.labels}
     for (column, (variable, _)), place in zip(dated.items(), places, strict=True):
         if (other := sources[calendar.labels[place]].setdefault(variable, column)) != column:
             raise InputError(f"The columns {other!r} and {column!r} of {table.name} are for the same period.")
     fixed = [column for column in table.columns if column not in dated and column not in variables]
-    parts: list[Part] = [WidePart(part, time, tuple(variables), sources) for part in table.parts]
+    parts = table.each_part(WidePart, time, tuple(variables), sources)
     return replace(table, columns=[*fixed, time, *variables], parts=parts, n_rows=table.n_rows * len(calendar))
+
+
+def _check_passed_over(table: Table, variable: str, dated: dict[str, tuple[str, str]], *, alone: bool) -> None:
+    """Stops at a column such as gdp_2015_est, or 2015 (p), whose numbers fit none of the variable's periods."""
+    own = {column: label for column, (owner, label) in dated.items() if owner == variable}
+    known = [re.findall(r"\d+", label) for label in own.values()]
+    named = rf"(?i)(?<![^\W\d_]){re.escape(variable)}(?![^\W\d_])"
+    for column in (column for column in table.columns if column not in dated):
+        rest, n_names = re.subn(named, " ", column, count=1)
+        numbers = re.findall(r"\d+", rest)
+        if (n_names or (alone and re.match(r"\W*\d", column))) and numbers and numbers not in known:
+            raise InputError(
+                f"The column {column!r} of {table.name} may hold a period of {variable}. If it does, name it in the "
+                f"way of {next(iter(own))!r}. If not, remove it or give it a name without a number."
+            )
 
 
 def _is_period(label: str) -> bool:
