@@ -17,6 +17,7 @@ from panelpipe.errors import InputError
 from panelpipe.panel.arrays import Array
 
 EXAMPLES = 5
+_NARROW = str.maketrans("０１２３４５６７８９．，＋－％", "0123456789.,+-%")
 _PIECE = 2**19
 _WHOLE_NUMBER = r"^\+?(-?)0*(\d+?)(?:\.0*)?$"
 
@@ -47,13 +48,14 @@ def as_arrow(values: Any) -> pa.Array:
 
 
 def visible(text: pa.Array) -> pa.Array:
-    """Text as it looks: trimmed, with one kind of space, no invisible characters, and accents joined to letters."""
+    """Text as it looks: trimmed, with one kind of space and of digit, nothing invisible, and accents on their letters."""
     if pc.string_is_ascii(text).false_count:
         coded = text.dictionary_encode()
         plain = pc.replace_substring_regex(coded.dictionary, r"\p{Cf}", "")
         plain = pc.replace_substring_regex(plain, r"\p{Zs}", " ")
-        if pc.match_substring_regex(plain, r"[\pM\x{1100}-\x{11ff}]").true_count:
-            plain = pa.array([unicodedata.normalize("NFC", cell) for cell in plain.to_pylist()], text.type)
+        if pc.match_substring_regex(plain, r"[\pM\x{1100}-\x{11ff}０-９]").true_count:
+            cells = (unicodedata.normalize("NFC", cell).translate(_NARROW) for cell in plain.to_pylist())
+            plain = pa.array(cells, text.type)
         text = plain.take(coded.indices)
     return pc.utf8_trim_whitespace(text)
 
@@ -193,6 +195,14 @@ def match(ids: Any, known: Any) -> Match:
                 "Write each id in one way, in the data and in the weights."
             )
     return Match(loose, (ids[gained[0]].as_py(), known[loose[gained[0]]].as_py()))
+
+
+def look_alikes(ids: Array) -> Array:
+    """The ids that differ from another only in case, spaces, leading zeros or a final point, side by side."""
+    keys = pc.replace_substring_regex(pc.utf8_lower(_number_keys(as_arrow(ids))), r" |\.$", "")
+    first = _find(keys, keys)
+    shared = np.flatnonzero(np.bincount(first, minlength=1)[first] > 1)
+    return ids[shared[np.argsort(first[shared], kind="stable")]]
 
 
 def near_matches(ids: Array, others: Array) -> list[tuple[str, str]]:

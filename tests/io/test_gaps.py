@@ -89,6 +89,12 @@ def test_a_repeated_row_stops_whatever_the_number_of_rows(n_rows, tmp_path, eith
         load(tmp_path / "a.csv", edges(), True)
 
 
+def test_a_unit_under_two_spellings_is_noted():
+    table = frame()
+    table.loc[[4, 39], "town"] = ["bern", "Jena."]
+    assert "('bern', 'Bern', 'Jena', 'Jena.')" in load(table, None, True).notes[0]
+
+
 def test_a_period_without_rows_leaves_an_uneven_calendar():
     assert "2001 to 2003" in load(holed().query("year != 2002"), None, True).time_gap
 

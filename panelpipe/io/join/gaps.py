@@ -12,7 +12,7 @@ from panelpipe.io.join.joined import Joined
 from panelpipe.io.join.source import Source, fits_memory
 from panelpipe.io.store.writer import is_missing
 from panelpipe.panel.arrays import Array
-from panelpipe.panel.ids import ascending, examples
+from panelpipe.panel.ids import ascending, examples, look_alikes
 
 SHOWN = 5
 LEAST_FILLED = 0.05
@@ -75,13 +75,7 @@ def balance(joined: Joined, find: Callable[[Joined], Gaps | None], advice: str) 
     """Does what --missing says about gaps of either kind. `advice` says how to go on without dropping anything."""
     source, how = joined.source, joined.missing
     if how == "keep":
-        n_cells = len(joined.periods) * len(joined.units)
-        if joined.n_filled < LEAST_FILLED * n_cells and not fits_memory(n_cells, len(source.levels)):
-            raise InputError(
-                f"{source.name} has only {joined.n_filled:,} rows for {len(joined.units):,} units and "
-                f"{len(joined.periods):,} periods, which is too few for a panel. Check --unit and --time."
-            )
-        return joined
+        return joined if source.unit_rows is None else _with_absent_rows(joined, source.unit_rows[joined.units])
     if (gaps := find(joined)) is None:
         return joined
     n_units, n_periods = int(gaps.units.sum()), int(gaps.periods.sum())
@@ -107,6 +101,21 @@ def balance(joined: Joined, find: Callable[[Joined], Gaps | None], advice: str) 
         went = f"{counted(n_periods, 'period')} ({examples(labels)})"
         joined = replace(joined, periods=joined.periods[~gaps.periods])
     return replace(joined, notes=[*joined.notes, f"Dropped {went}, because the data has {gaps.what}."])
+
+
+def _with_absent_rows(joined: Joined, rows: Array) -> Joined:
+    """Absent rows may be the sign of a wrong column, or of one unit under two spellings."""
+    source, n_periods = joined.source, len(joined.periods)
+    n_cells = n_periods * len(rows)
+    if rows.sum() < LEAST_FILLED * n_cells and not fits_memory(n_cells, len(source.levels)):
+        raise InputError(
+            f"{source.name} has only {rows.sum():,} rows for {len(rows):,} units and {n_periods:,} periods, which is "
+            "too few for a panel. Check --unit and --time."
+        )
+    if source.ids.dtype == object and len(alike := look_alikes(joined.ids[rows < n_periods])):
+        note = f"Some ids look alike and lack periods ({examples(alike)}). Each was kept as a unit of its own."
+        return replace(joined, notes=[*joined.notes, note])
+    return joined
 
 
 def _count_rows(n_periods: int, n_shown: int, down: Array, across: Array, values: object) -> Array:

@@ -100,6 +100,8 @@ def _open_file(url: str, name: str, options: TableOptions, header: bool, expecte
     with files.reading(name):
         with files.open_file(url) as file:
             start = file.read(11)
+        if not start:
+            raise InputError(f"{name} is empty.")
         is_zip = start.startswith(b"PK\x03\x04") and not url.lower().endswith(".zip")
         if start.startswith(b"PAR1") or ending in (".parquet", ".pq"):
             return typed.open_parquet(url, name)
