@@ -6,19 +6,31 @@ from typing import TYPE_CHECKING, Any
 from panelpipe.errors import InputError
 
 if TYPE_CHECKING:
-    from panelpipe.api import cross_section_tests, dynamic_tests, network_tests, short_tests, static_tests
+    from panelpipe.api import (
+        cross_section_tests,
+        dynamic_tests,
+        general_tests,
+        network_tests,
+        short_tests,
+        static_tests,
+    )
+    from panelpipe.fitting import fit
     from panelpipe.io.ingest import ingest
     from panelpipe.io.weights.weights import Weights
-    from panelpipe.report.results import Results
+    from panelpipe.report.results import Fitted, Results, compare
 
 __version__ = "0.1.0"
 __all__ = [
+    "Fitted",
     "InputError",
     "Results",
     "Weights",
+    "compare",
     "cross_section_tests",
     "diagnose",
     "dynamic_tests",
+    "fit",
+    "general_tests",
     "ingest",
     "montecarlo",
     "network_tests",
@@ -30,6 +42,9 @@ __all__ = [
 
 # Names load on first use, so that the command line's help imports no scientific library.
 _HOMES = {
+    "Fitted": "report.results",
+    "compare": "report.results",
+    "fit": "fitting",
     "Results": "report.results",
     "Weights": "io.weights.weights",
     "diagnose": "diagnosis.diagnose",

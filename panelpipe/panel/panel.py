@@ -92,6 +92,15 @@ class Panel:
         """Labels in order of time."""
         return self.calendar.labels
 
+    @property
+    def in_memory(self) -> bool:
+        """Its rows of the weights are, exactly when its values are."""
+        return all(isinstance(matrix.rows, MemoryRows) for matrix in self.weights.values())
+
+    @property
+    def has_gaps(self) -> bool:
+        return any(variable.has_gaps for variable in self.variables.values())
+
     @cached_property
     def time_gap(self) -> str | None:
         """Says where the periods skip or are unevenly spaced, if they do. That stops a dynamic test."""
