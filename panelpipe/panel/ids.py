@@ -48,7 +48,7 @@ def as_arrow(values: Any) -> pa.Array:
 
 
 def visible(text: pa.Array) -> pa.Array:
-    """Text as it looks: trimmed, with one kind of space and of digit, nothing invisible, and accents on their letters."""
+    """Text as it looks: trimmed, with plain spaces and digits, nothing invisible, and accents on their letters."""
     if pc.string_is_ascii(text).false_count:
         coded = text.dictionary_encode()
         plain = pc.replace_substring_regex(coded.dictionary, r"\p{Cf}", "")

@@ -210,9 +210,10 @@ def _serial_months(numbers: list[int]) -> list[int] | None:
 
 
 def _year_spans(texts: list[str]) -> list[int] | None:
-    """2019-20, 2019/2020 and 1990-1994. A span such as 2010-11 is a month unless every label fits."""
+    """2019-20, 2019/2020 and 1990-94. A span such as 2010-11 is a month unless every label fits."""
     matches = _match_all(r"(?:[a-z]+ ?)?(\d{4}) ?[-/] ?(\d\d|\d{4})", texts)
-    if matches and all(len(m[2]) == 4 or (int(m[1]) + 1) % 100 == int(m[2]) for m in matches):
+    lengths = {(int(m[2]) - int(m[1])) % 100 for m in matches or () if len(m[2]) == 2}
+    if matches and (lengths <= {1} or (lengths in ({2}, {3}, {4}, {9}) and max(int(m[2]) for m in matches) > 12)):
         years = [int(m[1]) for m in matches]
         return years if len(set(years)) == len({(m[1], m[2][-2:]) for m in matches}) else None
     return None
@@ -325,12 +326,14 @@ def _numbered(texts: list[str]) -> list[int] | None:
     if re.search(r"\b(ago|before|prior|earlier|lag|pre|bce?)\b", f"{before} {after}".replace("_", " ")):
         # 3 years before runs backwards, but "lag 1" or "pre 1" may count in either direction.
         return [-number for number in numbers] if after else None
-    # The dash of wave-1 or "wave - 1" joins, that of t-1 or "year -1" subtracts, and that of N-1 may do either.
+    # The dash of wave-1 or "wave - 1" joins, that of t-1 or "year -1" subtracts, and that of N-1 may do either,
+    # as may any in labels that come with their numbers falling.
     set_off = all(m[1].endswith(" ") and m[2] == "-" for m in matches)
+    counts_down = numbers[0] > numbers[-1] and numbers == sorted(numbers, reverse=True)
     is_joined = not any(dashed) or (all(dashed) and max(numbers) > 1000)
-    if not is_joined and (not all(dashed) or before == "t" or set_off):
+    if not is_joined and (not all(dashed) or before in ("", "t") or set_off):
         return [-number if minus else number for number, minus in zip(numbers, dashed, strict=True)]
-    return _across_a_century([m[3] for m in matches]) if is_joined or len(before) != 1 else None
+    return _across_a_century([m[3] for m in matches]) if is_joined or not (len(before) == 1 or counts_down) else None
 
 
 def _calendar_steps(candidates: Sequence[datetime.datetime | None]) -> list[int] | None:

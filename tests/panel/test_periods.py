@@ -52,6 +52,8 @@ IN_ORDER = [
     "2019年12月30日|2019年12月31日|2020年1月1日|2020年1月2日",
     "2019-51|2019-52|2020-01|2020-02",
     "201951|201952|202001|202002",
+    "-4y|-3y|-2y|-1y",
+    "1990-94|1995-99|2000-04|2005-09",
     "98|99|00|01",
     "FY98|FY99|FY00|FY01",
 ]
@@ -80,7 +82,7 @@ def test_periods_without_an_order_stop(labels):
         parse_periods(labels, "t")
 
 
-@pytest.mark.parametrize("written", ["N-1|N-2|N-3", "lag 1|lag 2", "2019-12|2019-13|2020-01"])
+@pytest.mark.parametrize("written", ["N-1|N-2|N-3", "year-3|year-2|year-1", "lag 1|lag 2", "2019-12|2019-13|2020-01"])
 def test_periods_that_may_run_either_way_or_hold_an_average_stop(written):
     with pytest.raises(InputError, match="Cannot put the periods"):
         parse_periods(written.split("|"), "t")

@@ -9,6 +9,7 @@ to make a column text, and never doubt a separator (with thousands=",", pandas r
 
 import datetime
 import numbers
+import re
 import unicodedata
 from collections.abc import Sequence
 from contextlib import suppress
@@ -32,7 +33,7 @@ _MISSING_NUMBER = (
 )
 _UNIT_SIGN = r"[%$€£¥₹]"
 _SPACERS = "[ '’]"
-_BRACKETED = r"^\(([\d., '’]+%?)\)$"
+_BRACKETED = r"^\(([^$€£¥₹]+)\)$"
 _SYMBOLS = r"[*†‡§#¹²³⁰-⁹ᵃ-ᶻ]+|\(\w{1,3}\)|\[\w{1,3}\]"
 _FLAGGED = (
     rf"^(?P<number>[-+−]?\d[\d., ]*?%?) ?(?P<flag>{_SYMBOLS})$",
@@ -190,6 +191,7 @@ def decide(
         if evidence.levels is None:
             raise InputError(f"Column {name!r} holds more than {MOST_LEVELS:,} different texts, too many categories.")
         if not evidence.categorical:
+            _check_not_figures(evidence.levels, name)
             _check_spellings(evidence.levels, name)
         if evidence.all_levels:
             return replace(reading, levels=tuple(sorted(evidence.levels)))
@@ -297,6 +299,16 @@ def _is_mostly_text(evidence: ColumnEvidence) -> bool:
         return True
     distinct = examine(pa.array(evidence.levels, pa.string()))
     return distinct.n_words >= distinct.n_numbers + distinct.n_flagged
+
+
+def _check_not_figures(levels: frozenset[str], name: str) -> None:
+    """Many different decimals, in whatever wrapping, are measurements."""
+    figures = sorted(level for level in levels if re.search(r"(?<![\w.,])\d+(,\d{3})*[.,]\d+(?![.,]?\d)", level))
+    if len(figures) > max(10, len(levels) / 2):
+        raise InputError(
+            f"Column {name!r} holds numbers within text, such as {figures[0]!r}. Keep only the numbers; or, if the "
+            f"column holds categories, give --categorical {name!r}."
+        )
 
 
 def _check_spellings(levels: frozenset[str], name: str) -> None:

@@ -25,10 +25,11 @@ def lengthen(table: Table, variables: Sequence[str], time: str, date_order: str 
     dated: dict[str, tuple[str, str]] = {}
     for variable in sorted(variables, key=len, reverse=True):
         name = re.escape(variable)
+        pattern = rf"(?i){name}(?:[ _.](?=-\d)|[ _.-]*)(.+)|(.+?)[ _.-]+{name}"  # the dash of gdp_-1 is a minus
         matches = {
             column: match[1] or match[2]
             for column in table.columns
-            if column not in dated and (match := re.fullmatch(rf"(?i){name}[ _.-]*(.+)|(.+?)[ _.-]+{name}", column))
+            if column not in dated and (match := re.fullmatch(pattern, column))
         }
         periods = {column: label for column, label in matches.items() if _is_period(label)}
         if not periods and len(variables) == 1:
@@ -64,7 +65,7 @@ def _check_passed_over(table: Table, variable: str, dated: dict[str, tuple[str, 
 
 
 def _is_period(label: str) -> bool:
-    if not (label[0].isdigit() or re.match(_LETTERED, label)):
+    if not (re.match(r"-?\d", label) or re.match(_LETTERED, label)):
         return False
     try:
         # A label that names a time is placed with its copy. Any other is refused.

@@ -50,6 +50,14 @@ def test_categories_that_begin_with_a_number_stay_categories(cells, tmp_path):
     assert column(tmp_path, cells) == cells
 
 
+@pytest.mark.parametrize("written", ["R$ {},5", "*{}.5", "[{}.5]", "{}.5 (0.3)", "<{}.5", "{}.5D+03"])
+def test_decimals_in_any_wrapping_are_not_taken_for_categories(written, tmp_path):
+    cells = [written.format(k) for k in range(12)]
+    with pytest.raises(InputError, match="numbers within text") as error:
+        column(tmp_path, cells)
+    assert column(tmp_path, cells, categorical=advised(error, "--categorical")) == cells
+
+
 def test_brackets_have_three_readings(tmp_path, either_size):
     cells = ["6.5"] * 90 + ["(1)"]
     with pytest.raises(InputError, match=r"--brackets negative.*--brackets positive") as error:
@@ -131,6 +139,12 @@ def test_wide_stops_at_a_column_that_may_be_a_period(prefix, last):
     table = wide().add_prefix(prefix)
     with pytest.raises(InputError, match=re.escape(repr(last))):
         load_panel(table.rename(columns={f"{prefix}2004": last}), None, ["y"], {"unit": "town", "wide": "y"})
+
+
+@pytest.mark.parametrize("written", ["y_{}", "y_t{}", "{}"])
+def test_wide_keeps_the_sign_of_a_period(written):
+    table = wide().rename(columns=lambda year: written.format(int(year) - 2005))
+    check_y(load_panel(table, None, ["y"], {"unit": "town", "wide": "y"}))
 
 
 def test_wide_passes_over_other_variables():
