@@ -1,6 +1,6 @@
 """Finds common factors in a model's residuals, and chooses how many there are."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -47,8 +47,13 @@ class Components:
     def improved(self, factors: Factors, fitted: Instruments) -> tuple[Factors, Array]:
         """One step of alternating least squares, which also holds with gaps; and how far the factors moved."""
         count = factors.values.shape[-1]
-        step = mixed(fitted.residuals, fitted.sample.projection.period_effects)[..., 0, :, -count:]
-        improved = self._factors(fitted, factors.values + step)
+        coefficients = mixed(fitted.residuals, fitted.sample.projection.period_effects)
+        improved = self._factors(fitted, factors.values + coefficients[..., 0, :, -count:])
+        if coefficients.shape[-1] > count:
+            # With gaps, the factors move the period effects. A move along a factor would only shift all its loadings.
+            move, basis = coefficients[..., :1] - improved.period_effects, improved.values[..., None, :, :]
+            move -= basis @ (basis.mT @ move) / basis.shape[-2]
+            improved = replace(improved, period_effects=improved.period_effects + move)
         overlap = improved.values.mT @ factors.values / factors.values.shape[-2]
         return improved, np.sqrt(np.abs(count - (overlap**2).sum(axis=(-2, -1))))
 
