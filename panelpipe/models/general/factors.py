@@ -51,7 +51,7 @@ class Components:
         improved = self._factors(fitted, factors.values + coefficients[..., 0, :, -count:])
         if coefficients.shape[-1] > count:
             # With gaps, the factors move the period effects. A move along a factor would only shift all its loadings.
-            move, basis = coefficients[..., :1] - improved.period_effects, improved.values[..., None, :, :]
+            move, basis = coefficients[..., :1] - improved.period_effects, factors.values[..., None, :, :]
             move -= basis @ (basis.mT @ move) / basis.shape[-2]
             improved = replace(improved, period_effects=improved.period_effects + move)
         overlap = improved.values.mT @ factors.values / factors.values.shape[-2]

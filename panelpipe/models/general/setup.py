@@ -19,7 +19,7 @@ from panelpipe.inference.hypotheses import (
 )
 from panelpipe.models.absorbed import Absorbed
 from panelpipe.models.contextual import added_regressors
-from panelpipe.models.general.equation import SEARCHED, Equation
+from panelpipe.models.general.equation import LAGS, SEARCHED, Equation
 from panelpipe.models.general.factors import Components, most_factors
 from panelpipe.models.general.fit import GeneralFit, settled
 from panelpipe.models.general.sample import CellSample, TooFewCells
@@ -106,13 +106,15 @@ class GeneralSetup:
     def fit(self, models: Mapping[Wanted, Sequence[str]]) -> dict[Wanted, GeneralFit | TooFewCells]:
         """Each model, with the moments of some further effects. Those with the same periods share their passes."""
         fits: dict[Wanted, GeneralFit | TooFewCells] = {}
-        for dynamic in dict.fromkeys(wanted.dynamic for wanted in models):
+        # A static model's regressors may hold a time lag too, and only the dynamic sample shows that.
+        checked = [True] * bool(models and TIME_LAG in self.effects and not self.model.replicated)
+        for dynamic in dict.fromkeys([*(wanted.dynamic for wanted in models), *checked]):
             alike = [wanted for wanted in models if wanted.dynamic == dynamic]
             equations = list(map(self.equation, alike))
             passes = [
                 GeneralFit.of(equation, models[wanted]) for equation, wanted in zip(equations, alike, strict=True)
             ]
-            own_lags = (SPATIAL_LAG, TIME_LAG)[: 1 + dynamic]
+            own_lags = LAGS if dynamic else (SPATIAL_LAG,)
             if not (self.model.replicated or any(set(own_lags) <= set(wanted.estimated) for wanted in alike)):
                 # Reading a model's columns refuses a regressor that repeats one of its lags.
                 equations.append(replace(self.equation(Wanted(own_lags, dynamic)), n_factors=0))

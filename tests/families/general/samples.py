@@ -8,9 +8,16 @@ from scipy import sparse
 from panelpipe.api import results_on, selection_of
 from panelpipe.panel.formula import parse_formula
 from panelpipe.panel.panel import Matrix, Panel
-from tests.samples import FORMULA, lattice, row_standardised
+from tests.samples import FORMULA, lattice, row_standardised, statistics, tables
+import panelpipe as pp
+from panelpipe.families.registry import FAMILIES
+from panelpipe.models.specification import Specification
+from panelpipe.simulation import sampling
+from panelpipe.simulation.experiment import read_experiment
+from panelpipe.simulation.sampling import World
 
 ROOK = row_standardised(lattice(5, 6)).toarray()
+MAIN = "spatial_lag,time_lag,spacetime_lag,spatial_error"
 
 
 def draw(W, n_periods, seed=0, *, lag=0.2, time_lag=0.3, error=0.2, factors=0, gaps=None):
@@ -54,3 +61,37 @@ def run(sample, W, M=None, W2=None, *, tile=None, formula=FORMULA, **options):
 def parameters(record, field="estimate"):
     """Of the last model, by name."""
     return {parameter["name"]: parameter[field] for parameter in record["fits"][-1]["parameters"]}
+
+
+def numbers(record):
+    """Every statistic, estimate and standard error."""
+    fitted = [
+        parameter[field]
+        for fit in record["fits"]
+        for parameter in fit["parameters"]
+        for field in ("estimate", "standard_error")
+    ]
+    return np.array([*statistics(record), *fitted], dtype=float)
+
+
+def on_table(sample, W, formula=FORMULA, edit=lambda table: table, **options):
+    """The results from a long table and an edge list, as a user gives them."""
+    data, edges = tables(sample, W)
+    return pp.general_tests(formula, edit(data), edges, unit="unit", time="time", **options)
+
+
+def simulated(replications, **process):
+    """Monte Carlo's own draws, with a leading axis of replications, and their weights."""
+    experiment = read_experiment({"family": "general", "process": process})
+    world = World.of(experiment.designs[0], experiment.weights)
+    return sampling.draw(experiment.designs[0], world, range(replications)), world.matrices["lag"].rows.read()
+
+
+def model_of(sample, W):
+    return Specification.of(parse_formula(FORMULA), panel_of(sample, W))
+
+
+def outcome_of(sample, W, tested, estimated=None, **settings):
+    """One row, for all the replications of a sample."""
+    selection = selection_of({"tested": tested, "estimated": estimated})
+    return FAMILIES["general"].evaluate(model_of(sample, W), selection, **settings).outcomes[0]
