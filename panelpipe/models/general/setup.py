@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any, NamedTuple, Self
 
+import numpy as np
+
 from panelpipe.engine.passes.lockstep import Passes, run, together
 from panelpipe.engine.passes.tiles import Engine
 from panelpipe.errors import InputError
@@ -24,6 +26,7 @@ from panelpipe.models.general.factors import Components, most_factors
 from panelpipe.models.general.fit import GeneralFit, settled
 from panelpipe.models.general.sample import CellSample, TooFewCells
 from panelpipe.models.specification import ROLES, Regressors, Specification
+from panelpipe.panel.arrays import Array
 
 EFFECTS = (*SEARCHED, CONTEXTUAL, LAGGED_REGRESSORS, SERIAL_ERROR)
 DYNAMIC = (TIME_LAG, SPACETIME_LAG, LAGGED_REGRESSORS)
@@ -82,9 +85,10 @@ class GeneralSetup:
         most = most_factors(self.model.panel.n_periods - dynamic, self.model.absorbed.units)
         most = min(most, max(self.model.panel.n_units // 4 - 1, 0))
         if factors == "auto":
-            wanted = Wanted((TIME_LAG,) * dynamic if estimated is None else estimated, dynamic)
-            equation = replace(self.equation(wanted), n_factors=0)
-            counts = self.run([equation], [_count_factors(equation, most)], "Choosing factors")[0] if most else [0]
+            own = (TIME_LAG,) * dynamic
+            models = [(SPATIAL_LAG, *own), own] if estimated is None else [estimated]
+            equations = [replace(self.equation(Wanted(effects, dynamic)), n_factors=0) for effects in models]
+            counts = self.run(equations, [_count_factors(equations, most)], "Choosing factors")[0] if most else [0]
             if len(distinct := set(map(int, getattr(counts, "flat", counts)))) > 1:
                 raise MixedReplications
             return replace(self, n_factors=distinct.pop())
@@ -106,8 +110,9 @@ class GeneralSetup:
     def fit(self, models: Mapping[Wanted, Sequence[str]]) -> dict[Wanted, GeneralFit | TooFewCells]:
         """Each model, with the moments of some further effects. Those with the same periods share their passes."""
         fits: dict[Wanted, GeneralFit | TooFewCells] = {}
-        # A static model's regressors may hold a time lag too, and only the dynamic sample shows that.
-        checked = [True] * bool(models and TIME_LAG in self.effects and not self.model.replicated)
+        # A time lag among a static model's regressors is biased by a unit's own effects, and shows only in dynamic rows.
+        biased = TIME_LAG in self.effects and (self.model.absorbed.units or self.n_factors)
+        checked = [True] * bool(models and biased and not self.model.replicated)
         for dynamic in dict.fromkeys([*(wanted.dynamic for wanted in models), *checked]):
             alike = [wanted for wanted in models if wanted.dynamic == dynamic]
             equations = list(map(self.equation, alike))
@@ -153,9 +158,23 @@ def _obstacles(model: Specification, added: Mapping[str, Regressors]) -> dict[st
     } | obstacles
 
 
-def _count_factors(equation: Equation, most: int) -> Passes[Any]:
-    polynomials, root = yield from settled(equation, equation.searched)
-    return (yield from Components.read(polynomials.instruments.combined(root.effects))).count(most)
+def _count_factors(equations: Sequence[Equation], most: int) -> Passes[Any]:
+    """By the first model, unless it has no root or gaps cost it half of the last one's cells.
+
+    A spatial lag that is left out makes the residuals as persistent as the outcome, and that passes for a factor.
+    """
+
+    def counted(equation: Equation) -> Passes[tuple[Array, Array, Array]]:
+        polynomials, root = yield from settled(equation, equation.searched)
+        components = yield from Components.read(polynomials.instruments.combined(root.effects))
+        return components.count(most), components.projection.n_cells, root.converged
+
+    *richer, (counts, cells, _) = yield from together(
+        [*map(_or_too_few, map(counted, equations[:-1])), counted(equations[-1])]
+    )
+    for own_counts, own_cells, converged in (one for one in richer if not isinstance(one, TooFewCells)):
+        counts = np.where(converged & (2 * own_cells >= cells), own_counts, counts)
+    return counts
 
 
 def _or_too_few(passes: Passes[Any]) -> Passes[Any]:

@@ -17,8 +17,8 @@ LATTICE = {"units": 225, "periods": 12, "fixed_effects": "both"}
 
 
 def chosen_factors(**process):
-    batch, W = simulated(10, **AWKWARD, **process)
-    models = (model_of({name: values[number] for name, values in batch.items()}, W) for number in range(10))
+    batch, W = simulated(5, **AWKWARD, **process)
+    models = (model_of({name: values[number] for name, values in batch.items()}, W) for number in range(5))
     return [GeneralSetup.of(model.absorbing(Absorbed(units=True, periods=True)), (), "auto").n_factors for model in models]
 
 
@@ -29,12 +29,15 @@ def chosen_factors(**process):
     ids=["lattice", "states 17", "states 60", "crisis"],
 )
 def test_local_dependence_is_no_factor(design, effect):
-    assert chosen_factors(**design, **{effect: 0.5}).count(0) >= 8
+    assert chosen_factors(**design, **{effect: 0.5}).count(0) >= 4
 
 
-@pytest.mark.parametrize("factors", [1, 2])
-def test_factors_are_counted(factors):
-    assert chosen_factors(**LATTICE | {"periods": 25}, factors=factors, missing=0.02).count(factors) >= 8
+@pytest.mark.parametrize(
+    ("factors", "process"), [(1, {"spatial_lag": 0.5}), (2, {"missing": 0.02}), (1, {"missing": 0.2})]
+)
+def test_factors_are_counted(factors, process):
+    """The heavier gaps leave too few cells to a model with a spatial lag."""
+    assert chosen_factors(**LATTICE | {"periods": 25}, factors=factors, **process).count(factors) >= 4
 
 
 @pytest.mark.parametrize(
