@@ -217,7 +217,7 @@ def _first_position(weights: Weights, labels: Array, outside: Array, ids: Array)
             return None
     if zero.any() and (beyond or (weights.unlisted is None and last < len(ids))):
         return 0
-    return first if beyond >= _FEWEST_BEYOND else None
+    return first if beyond >= _FEWEST_BEYOND and (weights.unlisted is not None or last >= 0.8 * len(ids)) else None
 
 
 def within_groups(

@@ -51,7 +51,7 @@ _FOREIGN = {
     ".rds .rda .rdata": "an R file. Write an nb with spdep::write.nb.gal, or a matrix with write.csv",
     ".pkl .pickle": "a Python pickle. Load it in Python, and give the object as the weights",
     ".dl .##h .##d": "a UCINET file. Export it to Excel as a matrix, or as a Pajek .net file",
-    ".gml .graphml .gexf .adjlist": "a graph file. Read it with NetworkX and give the graph, or export its edges as CSV",
+    ".gml .graphml .gexf .adjlist": "a graph file. Give its NetworkX graph in Python, or export its edges as CSV",
 }
 _FOREIGN_BY_START = {
     r"(?i)\s*dl[\s,]+n[rcm]?\b": _FOREIGN[".dl .##h .##d"],

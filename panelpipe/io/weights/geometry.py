@@ -76,11 +76,20 @@ def _other_borders(shapes: Array, known: Array, rule: str, tolerance: float, in_
     left, right, pairs = shapes[left[new]], shapes[right[new]], pairs[new]
     shapely.prepare(left)
     meet = shapely.dwithin(left, right, tolerance)
-    if rule == "rook":  # Once snapped, corners meet in a point. Otherwise interiors overlap, or borders share a line.
-        snapped = shapely.snap(left[meet], right[meet], tolerance)
-        codes = shapely.relate(snapped, shapely.snap(right[meet], snapped, tolerance))
-        meet[meet] = [code[0] == "2" or code[4] == "1" for code in codes]
+    if rule == "rook":
+        meet[meet] = _share_an_edge(left[meet], right[meet], tolerance)
     return np.divmod(np.unique(pairs[meet]), size)
+
+
+def _share_an_edge(left: Array, right: Array, tolerance: float) -> Array:
+    """What two polygons have in common once snapped must be longer than the snapping could make of a corner."""
+    shapely = _library("shapely")
+    left = shapely.snap(left, right, tolerance)
+    right = shapely.snap(right, left, tolerance)
+    share = np.array([code[0] == "2" or code[4] == "1" for code in shapely.relate(left, right)], bool)
+    common = shapely.intersection(*(shapely.make_valid(side[share], method="structure") for side in (left, right)))
+    share[share] = shapely.length(common) > 10 * tolerance
+    return share
 
 
 def _in_degrees(series: Any) -> bool:

@@ -90,10 +90,10 @@ def distinct_ids(values: Any, name: str) -> Array:
     if isinstance(values, str | set | dict) or not hasattr(values, "__len__"):
         raise InputError(f"{name} needs its ids in the order of its rows: a list, not a {type(values).__name__}.")
     (codes,), ids = encode(values if hasattr(values, "__getitem__") else list(values))
-    if len(ids) < len(codes):
-        raise InputError(f"{name} lists a unit more than once: {examples(ids[np.bincount(codes) > 1])}. Keep one.")
     if ids.dtype == object and (ids == "").any():
         raise InputError(f"{name} has a unit with no id. Give every unit one.")
+    if len(ids) < len(codes):
+        raise InputError(f"{name} lists a unit more than once: {examples(ids[np.bincount(codes) > 1])}. Keep one.")
     return ids[codes]
 
 

@@ -55,7 +55,7 @@ def read_pajek(source: WeightsSource) -> Links:
         raise InputError(f"{source} lists no ties.")
     sources, targets, values, mutual = map(np.array, zip(*ties, strict=True))
     weights, ids = source.numbers(values, source.name), distinct_ids(labels, source.name)
-    return Links(len(ids), sources, targets, weights, ids, unlisted=None, in_order=True, mutual=mutual)
+    return Links(len(ids), sources, targets, weights, ids, in_order=True, mutual=mutual)
 
 
 def read_edgelist(source: WeightsSource) -> Links:

@@ -55,8 +55,12 @@ def _read(top: list[str], body: pd.DataFrame, source: WeightsSource, cells: pd.D
     if (links := _labelled_matrix(top, body, source)) is not None:
         return links
     ends = named_ends(top)
-    if not ends and cells is not None and len(body) and named_ends(second := list(as_ids(body.iloc[0]))):
-        return _read(second, body.iloc[1:], source)  # under a row of headings
+    if cells is not None and len(body) and (not ends or len(top) > 9):  # The header may be under a row of headings.
+        second = list(as_ids(body.iloc[0]))
+        if not are_numbers(second[:1])[0] and (links := _labelled_matrix(second, body.iloc[1:], source)) is not None:
+            return links
+        if not ends and named_ends(second):
+            return _read(second, body.iloc[1:], source)
     if not ends and (links := read_nominations(top, body, source)) is not None:
         return links
     if len(top) > 3 and (not ends or _has_empty_diagonal(body)):
@@ -151,9 +155,10 @@ def _ordered_matrix(
     """A matrix with ids on one side or none, whose columns must follow its rows. None when the shape rules it out."""
     size, width = body.shape
     side = as_ids(body.iloc[: width + _LABEL_COLUMNS, 0])
-    not_square = InputError(f"{source} has {size:,} rows under {width:,} columns; a matrix must be square.")
+    not_square = InputError(f"{source} has rows and columns of weights in unequal numbers; a matrix must be square.")
     if width - size != 1 and _shares_ids(top[1:], side) and len(set(top)) == width and len(set(side)) == len(side):
-        raise not_square
+        odd = examples(sorted(set(top[1:]) ^ set(side)))
+        raise InputError(f"{not_square} Only one side has {odd}: add what is missing, or delete what is no unit.")
     if not 0 <= width - size <= _LABEL_COLUMNS:
         return None
     start, header = width - size, None

@@ -245,6 +245,8 @@ def test_positions_are_not_joined_to_codes_that_happen_to_match(form, first):
 def test_ids_from_one_still_join_a_sample_of_their_units():
     weights = Weights(np.eye(12, k=1) + np.eye(12, k=-1), range(1, 13))
     assert dense(weights, [4, 5, 6], unmatched="drop") == dense(weights, [4, 5, 6, 99], unmatched="drop") == PATH
+    few_ties = pd.DataFrame([(1, 2), (2, 1), (2, 3)])
+    assert join(few_ties, [1, 2, *range(4, 30)], unmatched="drop").matrix.nnz == 2
 
 
 def test_ties_to_units_cut_from_a_list_are_dropped_on_request(tmp_path):

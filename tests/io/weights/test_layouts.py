@@ -69,6 +69,14 @@ def test_the_user_chooses_among_label_columns(tmp_path):
     assert dense(path, NAMES, weights_id="name") == ONE_WAY.tolist()
 
 
+def test_two_rows_of_labels_and_labels_that_differ(tmp_path):
+    text = matrix(code=CODES, name=NAMES).to_csv(index=False)
+    assert dense(write(tmp_path, "w.csv", ",," + ",".join(LETTERS) + "\n" + text), CODES) == ONE_WAY.tolist()
+    text = matrix(LETTERS, code=CODES, name=NAMES).to_csv(index=False)
+    assert "delete the top row" in refusal(write(tmp_path, "w.csv", text), CODES)
+    assert dense(write(tmp_path, "w.csv", text.partition("\n")[2]), CODES) == ONE_WAY.tolist()
+
+
 def test_a_column_of_numbers_without_a_row_stops():
     assert "no row for its column 'Year'" in refusal(matrix(id=CODES).assign(Year=1998), CODES)
     assert "must be square" in refusal(matrix(id=CODES).iloc[1:], CODES)
@@ -144,7 +152,7 @@ def test_the_table_that_arcgis_exports(tmp_path):
 
 @pytest.mark.parametrize("form", ["csv", "xlsx", "frame"])
 def test_nominations_side_by_side(tmp_path, form):
-    frame = pd.DataFrame([[CODES[i], *(CODES[j] for j in GRAPH[i])] for i in GRAPH])
+    frame = pd.DataFrame([[CODES[i], *(CODES[j] for j in GRAPH[i]), None, None][:5] for i in GRAPH])
     frame.columns = ["id", "friend1", "friend2", "friend3", "friend4"]
     assert dense(saved(frame, tmp_path, form), CODES) == GRID.tolist()
 

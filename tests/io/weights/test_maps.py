@@ -4,6 +4,7 @@ import gzip
 import zipfile
 
 import geopandas
+import libpysal
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,6 +13,7 @@ import shapely
 from panelpipe.io.weights.maps import is_map
 from panelpipe.io.weights.weights import Weights, resolve
 from tests.io.weights.helpers import advised, dense, join, refusal, write
+from tests.io.weights.test_build import EXAMPLES
 
 IDS = list("abcdefghi")
 CELLS = np.array([(x, y) for y in range(3) for x in range(3)])
@@ -89,6 +91,16 @@ def test_rounding_neither_makes_nor_breaks_a_border(rule, error):
     matrix, _, notes = join(grid(shapes), IDS, contiguity=rule)
     assert matrix.toarray().tolist() == RULES[rule]
     assert "lie within 1e-05 map units" in notes[1]
+
+
+def test_real_maps_with_gaps_and_with_crowded_corners():
+    """Tokyo's polygons are up to 2 mm apart. Some of Chicago's corners have several vertices within an inch."""
+    tokyo = Weights.read(EXAMPLES / "tokyo/tokyomet262.shp", contiguity="queen", weights_id="AreaID")
+    shapes = np.asarray(geopandas.read_file(EXAMPLES / "tokyo/tokyomet262.shp").geometry)
+    assert tokyo.matrix.nnz == shapely.STRtree(shapes).query(shapes, "dwithin", 0.002).shape[1] - 262 == 1390
+    chicago = geopandas.read_file(EXAMPLES / "chicago/Chicago77.shp").assign(unit=range(77))
+    shared = libpysal.graph.Graph.build_contiguity(chicago).sparse
+    assert (Weights.read(chicago, contiguity="rook").matrix != shared).nnz == 0
 
 
 def test_a_strait_is_no_border():
