@@ -40,7 +40,7 @@ def align(
         _check_unlabelled(weights.matrix.shape[0], len(ids), ordered or options.get("positions_from") is not None)
         matrix = weights.matrix
         if not ordered:
-            notes.append(f"The rows of the weights were taken to follow the data's order of units: {examples(ids)}.")
+            notes.append(f"The rows of the weights were taken to follow the data's order of units ({examples(ids)}).")
     else:
         if (first := options.get("positions_from")) is not None:
             places = _by_position(weights, weights.compact_ids, ids, int(first), notes)
@@ -125,7 +125,9 @@ def _is_run(numbers: Array) -> bool:
 
 def _first_pairs(labels: Array, ids: Array) -> str:
     pairs = zip(as_ids(labels[:3]), as_ids(ids[:3]), strict=True)
-    return ", ".join(f"{label[:40]!r} is {unit[:40]!r}" for label, unit in pairs) + (", ..." if len(ids) > 3 else "")
+    return ", ".join(f"{label[:40]!r} is {unit[:40]!r}" for label, unit in pairs) + (
+        ", and so on" if len(ids) > 3 else ""
+    )
 
 
 def _misplaced(labels: Array, ids: Array) -> str | None:
@@ -192,7 +194,8 @@ def _by_id(weights: Weights, labels: Array, ids: Array, options: WeightsOptions,
             )
     if not (examples(only_weights) + examples(only_data)).isascii():
         message += " If ids look garbled, give the --encoding of their file."
-    raise InputError(" ".join([message, *(note for note in weights.notes if note.startswith(("Left out", "Of the")))]))
+    causes = [note for note in weights.notes if " --" in note or note.startswith("Left out")]
+    raise InputError(" ".join([message, *causes]))
 
 
 def _first_position(weights: Weights, labels: Array, outside: Array, ids: Array) -> int | None:

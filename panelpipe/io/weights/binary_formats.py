@@ -1,20 +1,24 @@
-"""Matrices without ids in the files of NumPy, SciPy and MATLAB."""
+"""Matrices in the files of NumPy, SciPy, MATLAB and R."""
 
 import io
 import struct
+import warnings
 import zipfile
 import zlib
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from panelpipe.errors import InputError, suggest
 from panelpipe.io.weights.limits import MOST_BYTES, check_dense, check_sparse
 from panelpipe.io.weights.links import Links, square_matrix
 from panelpipe.io.weights.source import WeightsSource
+from panelpipe.io.weights.table_formats import read_frame
 from panelpipe.panel.arrays import Array
+from panelpipe.runtime import files
 
 _HEADER_BYTES = 128
 _MOST_VARIABLE_BYTES = 2**32
@@ -60,24 +64,52 @@ def _checked(matrix: Any) -> Any:
     return matrix
 
 
+def read_r(source: WeightsSource) -> Links:
+    """A matrix, with or without names, or a data frame in any layout of a table."""
+    rdata = files.require("rdata", "r", f"Reading {source}")
+    with files.reading(source.name), warnings.catch_warnings(action="ignore"):
+        parsed = rdata.parser.parse_data(source.content(), extension=files.suffix(source.url))
+        held = rdata.conversion.convert(parsed, default_encoding=source.encoding or "utf-8")
+    objects = held if isinstance(held, dict) else {source.name: held}
+    tables = {str(key): value for key, value in objects.items() if len(getattr(value, "shape", ())) == 2}
+    if not tables:
+        raise InputError(
+            f"{source} holds no plain matrix or data frame. In R, write an nb with spdep::write.nb.gal, a listw with "
+            "write.sn2gwt(listw2sn(x), 'w.gwt'), or a sparse matrix with Matrix::writeMM."
+        )
+    table = tables[_variable({key: value.shape for key, value in tables.items()}, source)]
+    if isinstance(table, np.ndarray):
+        return read_frame(pd.DataFrame(table), source)
+    frame = table if isinstance(table, pd.DataFrame) else table.to_pandas()
+    return read_frame(frame.reset_index(drop=True) if frame.index.dtype.kind in "iu" else frame, source)
+
+
+def _variable(shapes: dict[str, tuple[int, ...]], source: WeightsSource) -> str:
+    """The variable that --weights-layer names, or else the only one, or the only square one."""
+    if (name := source.option("weights_layer")) is not None:
+        if name not in shapes:
+            raise InputError(f"{source} has no numeric variable {name!r}.{suggest(name, shapes)}")
+        return name
+    square = [
+        key for key, shape in shapes.items() if len(shapes) == 1 or (len(shape) == 2 and shape[0] == shape[1] > 1)
+    ]
+    if len(square) != 1:
+        raise InputError(
+            f"{source} holds {len(square)} square matrices among its numeric variables ({', '.join(shapes)[:200]}). "
+            "Save the weights as one, and name it with --weights-layer."
+        )
+    return square[0]
+
+
 def read_matlab(source: WeightsSource) -> Links:
     """The level 5 format. scipy.io.loadmat is not used, because one damaged byte can make it crash the interpreter."""
-    content, variable, name = source.content(), source.option("weights_layer"), source.name
+    content, name = source.content(), source.name
     byte_order = {b"\x00\x01IM": "<", b"\x01\x00MI": ">"}.get(content[_HEADER_BYTES - 4 : _HEADER_BYTES])
     if byte_order is None:
         raise InputError(f"{name} is not in MATLAB's version 6 or 7 format. Save it with save(..., '-v7').")
     try:
         variables = dict(_variables(memoryview(content)[_HEADER_BYTES:], byte_order))
-        if variable is None:
-            square = [key for key, (_, shape, *_) in variables.items() if len(shape) == 2 and shape[0] == shape[1] > 1]
-            if len(square) != 1:
-                raise InputError(
-                    f"{name} holds {len(square)} square matrices among its numeric variables "
-                    f"({', '.join(variables)[:200]}). Save the weights as one, and name it with --weights-layer."
-                )
-            variable = square[0]
-        if variable not in variables:
-            raise InputError(f"{name} has no numeric variable {variable!r}.{suggest(variable, variables)}")
+        variable = _variable({key: array.shape for key, array in variables.items()}, source)
         matrix = variables[variable].matrix(name)
     except InputError:
         raise

@@ -70,8 +70,9 @@ def read_edges(header: list[str], body: pd.DataFrame, source: WeightsSource) -> 
 
 def read_nominations(header: list[str], body: pd.DataFrame, source: WeightsSource) -> Links | None:
     """The ties of a table such as id, friend1, friend2, friend3, or None when the table is of another kind."""
-    slots = {re.sub(r"\d+$", "#", column) for column in header[1:]}
-    if len(header) < 3 or len(header) == len(body) + 1 or len(slots) > 1 or not slots.pop()[1:].endswith("#"):
+    first, *slots = (re.sub(r"(?<=\D)\d+$", "#", column) for column in header)
+    numbered = len(slots) > 1 and len(set(slots)) == 1 and slots[0].endswith("#") and slots[0] != first
+    if not numbered or len(slots) == len(body) or are_numbers(header[1:2])[0]:
         return None
     people = as_ids(body.iloc[:, 0])
     named = np.column_stack([as_ids(_without_points(column)) for _, column in body.iloc[:, 1:].items()])

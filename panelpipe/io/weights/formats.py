@@ -25,6 +25,7 @@ _BINARY: dict[str, Reader] = {
     ".npz": binary_formats.read_numpy,
     ".npy": binary_formats.read_numpy,
     ".mat": binary_formats.read_matlab,
+    **dict.fromkeys((".rds", ".rda", ".rdata"), binary_formats.read_r),
 }
 _TEXT: dict[str, Reader] = {
     ".gal": text_formats.read_gal,
@@ -42,13 +43,12 @@ _BY_START: dict[str, Reader] = {
 _HEADED = re.compile(
     r"\s*(\d+[ \t]*[\r\n]|0[ \t]+\d+[ \t]+[^\W\d]\S*[ \t]+\S|\w+[ \t]*[\r\n]\s*\S+[ \t]+\S+[ \t]+[\d.])"
 )
-_TYPED_TABLES = (".parquet", ".pq", ".xlsx", ".xlsm", ".xls", ".ods", ".dta", ".dbf", ".arrow", ".feather")
+_TYPED_TABLES = ".parquet .pq .xlsx .xlsm .xls .ods .dta .sav .sas7bdat .xpt .dbf .arrow .feather".split()  # noqa: SIM905
 _FOREIGN = {
     ".swm": "an ArcGIS weights file. Save it as .dbf with the tool Convert Spatial Weights Matrix to Table",
     ".wk1": "a Lotus sheet. Save it as CSV or xlsx",
     ".spmat": "a Stata spmat file. Write it as text: spmat export W using w.txt",
     ".stswm": "a Stata spmatrix file. Write it as text: spmatrix export W using w.txt",
-    ".rds .rda .rdata": "an R file. Write an nb with spdep::write.nb.gal, or a matrix with write.csv",
     ".pkl .pickle": "a Python pickle. Load it in Python, and give the object as the weights",
     ".dl .##h .##d": "a UCINET file. Export it to Excel as a matrix, or as a Pajek .net file",
     ".gml .graphml .gexf .adjlist": "a graph file. Give its NetworkX graph in Python, or export its edges as CSV",
@@ -74,12 +74,12 @@ def read_file(path: Any, source: WeightsSource) -> Links:
     for suffixes, remedy in _FOREIGN.items():
         if suffix in suffixes.split():
             raise _foreign(source, remedy)
-    if maps.is_map(source.url) and not more and (builds_weights(source.options) or suffix not in _TYPED_TABLES):
+    if maps.is_map(source.url) and not more:
         return build.build(maps.read_map(source), source)
     if source.encoding and suffix not in _TYPED_TABLES and is_utf8(source.content()):
         source.encoding = None
     if builds_weights(source.options):
-        if suffix in _TEXT or suffix in _BINARY:
+        if suffix in _TEXT or _BINARY.get(suffix) not in (None, binary_formats.read_r):
             raise InputError(f"{source} holds weights already. Leave out the options that build them.")
         return build.build(_read_table(path, source, header=True), source)
     if suffix in _BINARY:
@@ -139,7 +139,7 @@ def _read_table(path: Any, source: WeightsSource, *, header: bool) -> pd.DataFra
     except InputError as error:
         message = str(error).replace("--sheet", "--weights-layer").replace(", or give --delimiter or --header-row", "")
         raise InputError(message) from error
-    if not table.attrs["delimiter"]:
+    if not table.attrs["delimiter"] and files.suffix(source.url) not in (".parquet", ".dta"):
         source.used.add("weights_layer")
     source.delimiter = table.attrs["delimiter"]
     return table

@@ -49,7 +49,8 @@ def read_pajek(source: WeightsSource) -> Links:
         elif section.endswith("list"):
             ties += [(vertex(first), vertex(word), "1", section == "*edgeslist") for word in rest]
         else:
-            value = rest[1] if len(rest) > 1 and not rest[1].isalpha() else "1"
+            styled = len(rest) > 2 and rest[1].isalpha()  # as in "1 2 c Blue"
+            value = rest[1] if len(rest) > 1 and not styled else "1"
             ties.append((vertex(first), vertex("".join(rest[:1])), value, section == "*edges"))
     if not ties:
         raise InputError(f"{source} lists no ties.")

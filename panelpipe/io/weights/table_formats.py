@@ -42,9 +42,9 @@ def read_frame(frame: pd.DataFrame, source: WeightsSource) -> Links:
         return _dense(frame, None, None, source)
     if n_rows <= n_columns + 1:
         index = as_ids(frame.index.to_flat_index())
-        if (match(top, index).positions >= 0).all() or (n_columns > 3 and not numbered):
+        if (n_rows == n_columns and (match(top, index).positions >= 0).all()) or (n_columns > 3 and not numbered):
             body = pd.concat([pd.Series(index), frame.reset_index(drop=True)], axis=1)
-            return _read([str(frame.index.name or ""), *top], body, source)
+            return _read([str(frame.index.name or "").lstrip("0123456789"), *top], body, source)
     return _read(_EDGE_HEADER[:n_columns] if top in (["0", "1"], ["0", "1", "2"]) else top, frame, source)
 
 
@@ -91,18 +91,23 @@ def _labelled_matrix(top: list[str], body: pd.DataFrame, source: WeightsSource) 
                     f"{source} has no row for its column {top[place]!r}; a matrix must be square. Add the row, or "
                     "delete the column if it is no unit. If it holds the ids, name it with --weights-id."
                 )
+        if top[0] == "0":
+            source.notes.append(
+                f"The first row and column of {source} were read as ids. If they are weights, and the rows follow the "
+                "data's order of units, give --positions-from 1."
+            )
         return _dense(body.iloc[:, rows >= 0], as_ids(body.iloc[:, chosen]), rows[rows >= 0], source)
     return None
 
 
 def _is_first_row(top: list[str], source: WeightsSource) -> bool:
     """Whether a top row of numbers holds weights. In a symmetric matrix they repeat down the side, as ids would."""
-    if not (are_numbers(top[:1])[0] and are_values(top).all()):
+    if not are_values(top).all():
         return False
-    numbers = as_integers(top[1:])
+    numbers, by_order = as_integers(top[1:]), "positions_from" in source.options
     if numbers is None or len(set(numbers)) < len(numbers):
-        return True
-    return top[0] == "0" and "positions_from" in source.options and not _counts(as_ids(np.sort(numbers)))
+        return top[0] != "" or by_order
+    return top[0] == "0" and by_order and not _counts(as_ids(np.sort(numbers)))
 
 
 def _rows_of_columns(header: list[str], labels: Array, source: WeightsSource) -> Array | None:
@@ -176,7 +181,7 @@ def _ordered_matrix(
     if header is not None and not _counts(header) and not sides and not (start and _shares_ids(header, side)):
         return _dense(body.iloc[:, start:], np.array(header, object), None, source)
     if not start:
-        numbers = header is not None and header[0].isdigit()
+        numbers = header is not None and are_numbers(header[:1])[0]
         return _dense(body, np.array(header, object) if numbers else None, None, source)
     labels = as_ids(columns[_id_column(top, sides or [0], source)])
     if header is not None and not _counts(header):
@@ -193,7 +198,7 @@ def _ordered_matrix(
 def _is_header(corner: list[str], header: list[str], side: Array, source: WeightsSource) -> bool:
     if not are_values(header).all():
         return True
-    if as_integers(header) is None or len(set(header)) < len(header) or _is_first_row([*corner[-1:], *header], source):
+    if len(set(header) - {""}) < len(header) or (corner and _is_first_row([corner[-1], *header], source)):
         return False
     return not are_numbers(corner).any() or (len(corner) == 1 and (_counts(header) or _shares_ids(header, side)))
 

@@ -4,6 +4,7 @@ import networkx
 import numpy as np
 import pandas as pd
 import pytest
+import rdata
 
 from panelpipe.io.weights.weights import Weights, resolve
 from tests.io.weights.helpers import advised, dense, join, refusal, ties, write
@@ -33,6 +34,7 @@ def saved(frame, folder, form):
 
 LAYOUTS = {
     "letters on both sides": (matrix(LETTERS, sector=LETTERS).iloc[::-1], LETTERS),
+    "decimal codes above": (matrix([f"{k}.1" for k in CODES]), [f"{k}.1" for k in CODES]),
     "letters above": (matrix(LETTERS), LETTERS),
     "letters above row numbers": (matrix(LETTERS, **{"": range(1, 13)}), LETTERS),
     "code and name": (matrix(code=CODES, name=NAMES).iloc[::-1], CODES),
@@ -104,12 +106,15 @@ def test_whole_distances_are_not_taken_for_labels(tmp_path):
     places = np.array([0, 50, 90, 120, 200])
     distances = abs(places[:, None] - places)
     path = write(tmp_path, "w.csv", pd.DataFrame(distances).to_csv(header=False, index=False))
-    assert dense(path, "a b c d e", positions_from=1) == distances.tolist()
+    assert dense(path, "a b c d e", **advised(refusal(path, "a b c d e"), "--positions-from")) == distances.tolist()
+    counted = pd.DataFrame(distances, columns=["V1", "V2", "V3", "V4", "V5"])
+    assert dense(counted, "a b c d e", positions_from=1) == distances.tolist()
 
 
 def test_a_short_edge_list_is_not_taken_for_a_matrix():
     frame = pd.DataFrame({"i": [1, 2, 3, 4], "j": [2, 3, 4, 1], "w": [5, 6, 7, 8], "year": 2020})
     assert ties(Weights.read(frame)) == {("1", "2"): 5, ("2", "3"): 6, ("3", "4"): 7, ("4", "1"): 8}
+    assert len(ties(Weights.read(frame.iloc[:, :3].set_axis(range(3), axis=1)))) == 4
 
 
 def edge_list(**columns):
@@ -222,6 +227,29 @@ def test_the_sections_of_a_pajek_file(tmp_path, body):
 )
 def test_other_files_are_named(tmp_path, name, content, words):
     assert words in refusal(write(tmp_path, name, content))
+
+
+def test_matrices_and_edge_lists_in_r_files(tmp_path):
+    rdata.write_rda(path := tmp_path / "w.RData", {"W": ONE_WAY * 1.0, "ties": edge_list(), "n": 12})
+    assert dense(path, CODES, positions_from=1) == ONE_WAY.tolist()
+    assert dense(path, CODES, weights_layer="ties", undirected=True) == GRID.tolist()
+    rdata.write_rds(path := tmp_path / "w.rds", matrix(NAMES).set_axis(pd.Index(NAMES, object)).iloc[::-1])
+    assert dense(path, NAMES) == ONE_WAY.tolist()
+    rdata.write_rds(path, [np.array([2]), np.array([1])])
+    assert "write.nb.gal" in refusal(path)
+
+
+def test_an_r_matrix_is_joined_by_its_names(tmp_path):
+    def vector(kind, cells):
+        return f"{kind}\n{len(cells)}\n" + "".join(f"{cell}\n" for cell in cells)
+
+    def attribute(name):
+        return f"1026\n1\n262153\n{len(name)}\n{name}\n"
+
+    names = "".join(vector(16, [f"262153\n1\n{letter}" for letter in side]) for side in (LETTERS[::-1], LETTERS))
+    body = vector(526, ONE_WAY[::-1].ravel("F")) + attribute("dim") + vector(13, [12, 12]) + attribute("dimnames")
+    path = write(tmp_path, "w.rds", f"A\n2\n262914\n131840\n{body}19\n2\n{names}254\n")  # as saveRDS(ascii=TRUE)
+    assert dense(path, LETTERS) == ONE_WAY.tolist()
 
 
 @pytest.mark.parametrize(("rule", "words"), [("queen", "--contiguity queen"), ("Rook", "rook"), ("knn5", "--nearest")])

@@ -48,6 +48,7 @@ def saved(frame, folder, name):
 def test_every_format_serves_every_builder(tmp_path, name):
     path = saved(grid(), tmp_path, name)
     assert is_map(path)
+    assert "give one of --contiguity" in refusal(path)
     assert dense(path, IDS, contiguity="rook") == dense(path, IDS, distance_band=1) == RULES["rook"]
     assert dense(path, IDS, nearest=2) == dense(grid(), IDS, nearest=2)
 

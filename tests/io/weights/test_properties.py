@@ -1,5 +1,6 @@
 """Random graphs, written by other code in every format, and the same files damaged."""
 
+import networkx
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,7 +11,7 @@ from panelpipe.errors import InputError
 from panelpipe.io.weights.scale import standardize
 from tests.io.weights.helpers import join
 
-VALUED = ["w.gwt", "w.kwt", "edges.csv", "matrix.csv", "full.txt"]
+VALUED = ["w.gwt", "w.kwt", "edges.csv", "matrix.csv", "full.txt", "w.net", "w.edgelist"]
 BINARY = ["w.gal", "lists.txt"]
 UNLABELLED = ["w.mtx", "symmetric.mtx", "dense.mtx", "w.npz", "w.npy", "w.mat", "dense.mat"]
 FORMATS = VALUED + BINARY + UNLABELLED
@@ -37,6 +38,9 @@ def save(path, matrix, ids, rng):
         sparse.save_npz(path, sparse.coo_array(matrix).asformat(rng.choice(["csr", "csc", "coo"])))
     elif name == "w.npy":
         np.save(path, matrix)
+    elif name in ("w.net", "w.edgelist"):
+        graph = networkx.from_numpy_array(matrix, create_using=networkx.DiGraph, nodelist=list(map(str, ids)))
+        (networkx.write_pajek if name == "w.net" else networkx.write_edgelist)(graph, path)
     else:
         order = rng.permutation(size)
         frame = pd.DataFrame(matrix, ids, ids).iloc[order, order]
