@@ -18,7 +18,7 @@ _OPTIONS: list[tuple[str, dict[str, Any], str]] = [
     ("--error-weights", {"metavar": "FILE"}, "Other weights for the spatial error."),
     ("--spacetime-weights", {"metavar": "FILE"}, "Other weights for the space-time lag."),
     ("--standardize", _choice("row", "spectral", "none"), "How to scale the weights.  [default: row]"),
-    ("--missing", _choice("stop", "drop-units", "drop-periods", "keep"), "What to do about gaps and missing cells."),
+    ("--missing", _choice("stop", "keep", "drop-units", "drop-periods"), "What to do about gaps and missing cells."),
     ("--unmatched", _choice("stop", "drop"), "Units that only the data or only the weights have.  [default: stop]"),
     ("--wide", {"metavar": "A,B"}, "Variables that have a column for each period, such as A_1990."),
     ("--categorical", {"metavar": "A,B"}, "Columns to read as categories, whatever they hold."),

@@ -14,7 +14,7 @@ class InputOptions(TableOptions, WeightsOptions, total=False):
     group: str
     error_weights: Any
     spacetime_weights: Any
-    missing: Literal["stop", "drop-units", "drop-periods", "keep"]
+    missing: Literal["stop", "keep", "drop-units", "drop-periods"]
     date_order: Literal["dmy", "mdy", "ymd"]
     wide: str | Sequence[str]
     categorical: str | Sequence[str]

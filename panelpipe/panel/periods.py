@@ -195,10 +195,9 @@ def _across_a_century(written: list[str]) -> list[int]:
         return numbers
     years = [_year(str(number)) for number in numbers]
     plain, wrapped = (np.diff(sorted(set(steps))) for steps in (numbers, years))
+    evens_out = len(set(wrapped)) == 1 < len(set(plain)) and wrapped[0] <= 10
     is_padded = any(re.fullmatch(r"0\d", digits) for digits in written)
-    return (
-        years if len(set(wrapped)) == 1 < len(set(plain)) or (is_padded and 3 * sum(wrapped) < sum(plain)) else numbers
-    )
+    return years if evens_out or (is_padded and 3 * sum(wrapped) < sum(plain)) else numbers
 
 
 def _serial_months(numbers: list[int]) -> list[int] | None:

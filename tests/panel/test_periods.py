@@ -100,6 +100,10 @@ def test_parts_of_a_year_without_the_year_must_come_in_order(written):
     assert parse_periods(labels[2:] + labels[:2], "t")[1].tolist() == list(range(len(labels)))
 
 
+def test_small_numbers_are_not_taken_for_years():
+    assert parse_periods(["0", "30", "70"], "day")[0].labels == ("0", "30", "70")
+
+
 def test_scrambled_labels_give_periods_or_an_input_error():
     random, outcomes = np.random.default_rng(0), set()
     for written in IN_ORDER * 20:
