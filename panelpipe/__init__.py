@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from panelpipe.io.weights.weights import Weights
     from panelpipe.report.results import Fitted, Results, compare
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Fitted",
     "InputError",

@@ -13,6 +13,7 @@ def _choice(*choices: str) -> dict[str, Any]:
 _OPTIONS: list[tuple[str, dict[str, Any], str]] = [
     ("--unit", {"metavar": "COL"}, "The column of unit ids."),
     ("--time", {"metavar": "COL"}, "The column of periods. Without it, a table is a cross-section."),
+    ("--periods", {"metavar": "FIRST:LAST"}, "Only these periods, both included."),
     ("--group", {"metavar": "COL"}, "The column of each unit's group."),
     ("-w --weights", {"metavar": "FILE"}, "Neighbours: GAL, GWT, an edge list, a matrix or a map."),
     ("--error-weights", {"metavar": "FILE"}, "Other weights for the spatial error."),

@@ -7,7 +7,7 @@ often a true model is lost does not grow with the number of others that are trie
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 
-from panelpipe.diagnosis.trials import SPATIAL_KINDS, SPILLOVERS, Effects, Trial, rejects, without
+from panelpipe.diagnosis.trials import LEVEL, SPATIAL_KINDS, SPILLOVERS, Effects, Trial, rejects, without
 from panelpipe.errors import InputError
 from panelpipe.inference.hypotheses import CONTEXTUAL, SPATIAL_ERROR, SPATIAL_LAG, TIME_LAG
 
@@ -40,13 +40,9 @@ class Search:
             raise InputError(level[0].failure)
         while level and not any(trial.passes() for trial in level):
             parents = sorted((trial for trial in level if not trial.failure), key=lambda trial: -trial.log10_p)[:BEAM]
-            level = self._tried(
-                tuple(sorted((*parent.effects, effect)))
-                for parent in parents
-                for effect, row in parent.omitted.items()
-                if rejects(row) or (parent.strongest is parent.joint and effect in SPATIAL_KINDS)
-            )
+            level = self._extended(parents)
         passing = [trial for trial in level if trial.passes()]
+        passing = self._with_an_error_for_contextual(passing) or passing
         while smaller := self._without_a_needless_effect(passing):
             passing = smaller
         usable = (trial for trial in self.trials.values() if not trial.failure)
@@ -61,6 +57,23 @@ class Search:
         if new := [model for model in models if model not in self.trials]:
             self.trials |= zip(new, self.fit(new), strict=True)
         return [self.trials[model] for model in models]
+
+    def _extended(self, parents: Iterable[Trial]) -> list[Trial]:
+        """Each model with one more effect, of those that its tests point to."""
+        return self._tried(
+            without([*parent.effects, effect], ())
+            for parent in parents
+            for effect, row in parent.omitted.items()
+            if rejects(row) or (parent.strongest is parent.joint and effect in SPATIAL_KINDS)
+        )
+
+    def _with_an_error_for_contextual(self, passing: Sequence[Trial]) -> list[Trial]:
+        """Beside a lag, a spatial error and one more effect take no more coefficients than several contextual ones."""
+        if not all(SPATIAL_LAG in t.effects and (t.included.get(CONTEXTUAL, {}).get("df") or 0) > 1 for t in passing):
+            return []
+        swapped = self._tried(without([*trial.effects, SPATIAL_ERROR], [CONTEXTUAL]) for trial in passing)
+        larger = self._extended(trial for trial in swapped if _signs(trial) > 0 and not trial.failure)
+        return [t for t in larger if t.passes() and _signs(t) > 0 and set(t.effects) <= {*SPILLOVERS, TIME_LAG}]
 
     def _without_a_needless_effect(self, passing: Sequence[Trial]) -> list[Trial]:
         doubtful = {
@@ -81,18 +94,25 @@ class Search:
 def _preferred(passing: Sequence[Trial]) -> list[Trial]:
     """Those that no other beats. A spillover is named first only if the data asks for one."""
     standing = [trial for trial in passing if not any(_beats(other, trial) for other in passing)] or list(passing)
-    both = [trial for trial in standing if {SPATIAL_LAG, SPATIAL_ERROR} <= set(trial.effects)]
     # A lag and an error of one sign are what contextual effects imitate with more coefficients. Of opposite signs, they
     # are the imitation.
-    alike = [trial for trial in both if trial.estimate(SPATIAL_LAG) * trial.estimate(SPATIAL_ERROR) > 0]
-    standing = alike or [trial for trial in standing if trial not in both] or standing
-    return sorted(standing, key=lambda trial: (len(set(trial.effects) & set(SPILLOVERS)), -trial.log10_p))
+    standing = [t for t in standing if _signs(t) > 0] or [t for t in standing if not _signs(t)] or standing
+
+    def order(trial: Trial) -> tuple[int, float]:
+        return len(set(trial.effects) & set(SPILLOVERS)), -min(_need(trial, other) for other in standing)
+
+    return sorted(standing, key=order)
+
+
+def _signs(trial: Trial) -> float:
+    return trial.estimate(SPATIAL_LAG) * trial.estimate(SPATIAL_ERROR)
 
 
 def _beats(first: Trial, second: Trial) -> bool:
-    """Whether the first model has an effect that the second needs, and needs none of the second's."""
+    return _need(second, first) < LEVEL <= _need(first, second)
 
-    def needs(trial: Trial, other: Trial) -> bool:
-        return any(rejects(trial.omitted[effect]) for effect in without(other.effects, trial.effects))
 
-    return needs(second, first) and not needs(first, second)
+def _need(trial: Trial, other: Trial) -> float:
+    """The smallest p-value, in one model, of the effects that only another has."""
+    p_values = (trial.omitted[effect]["p_value"] for effect in without(other.effects, trial.effects))
+    return min((p_value for p_value in p_values if p_value is not None), default=1.0)

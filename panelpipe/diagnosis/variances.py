@@ -21,8 +21,6 @@ from panelpipe.models.specification import Specification
 from panelpipe.panel.arrays import Array
 from panelpipe.report.display import model_in_words, p_in_words
 
-STANDARD_ERRORS = 2
-"""Departures from equal variance count only beyond their own sampling noise."""
 
 
 def check_variances(verdict: Verdict, model: Specification, residuals: Innovations) -> None:
@@ -46,16 +44,16 @@ def distortions(model: Specification, residuals: Innovations) -> tuple[float, fl
     halves = symmetrised(matrix)
     series = [Reach(links, residuals.series) for links in (reciprocal(halves, halves), reciprocal(matrix, matrix))]
     blocks = residuals.by_unit(series, partial(_block_sums, residuals.mean_square))
-    paired, noise, returned = model.engine.total(blocks, label="Comparing variances")
+    paired, returned = model.engine.total(blocks, label="Comparing variances")
     spread = model.sums(SPATIAL_LAG).symmetric_product(demeaned=False)
-    alike = max(paired - STANDARD_ERRORS * math.sqrt(2 * noise), 0.0) / (spread / 2)
+    alike = max(paired, 0.0) / (spread / 2)
     return float(1 + alike), float(abs(returned) / math.sqrt(spread))
 
 
 def _block_sums(mean_square: float, series: list[Neighbourhood]) -> Array:
-    """With d_i for a unit's relative variance less one and C for the squares of (W + W')/2: Σ C_ij d_i d_j, the sum of
-    those terms' squares, and Σ W_ij W_ji d_i."""
+    """With d_i for a unit's relative variance less one and C for the squares of (W + W')/2: Σ C_ij d_i d_j and
+    Σ W_ij W_ji d_i."""
     near, mutual = series
     excess, links = (near.values**2 / mean_square).mean(axis=0) - 1, near.links.tocoo()
-    terms = links.data * excess[links.row] * excess[links.col]
-    return np.array([terms.sum(), terms @ terms, mutual.links.sum(axis=1) @ excess[: near.links.shape[0]]])
+    paired = links.data @ (excess[links.row] * excess[links.col])
+    return np.array([paired, mutual.links.sum(axis=1) @ excess[: near.links.shape[0]]])

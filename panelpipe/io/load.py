@@ -43,7 +43,10 @@ def load_panel(
     policy: Any = options.get("missing") or (store and store.manifest["missing"]) or "keep"
     options["missing"] = "stop" if policy == "keep" and not keeps_gaps else policy
     if store and _serves_as_it_is(store, names := store_names(store, columns, options), weights, options):
-        return _panel(store, names, options, store)
+        panel = _panel(store, names, options, store)
+        if span := options.get("periods"):
+            return replace(panel.window(panel.calendar.between(span)), provenance={**panel.provenance, "periods": span})
+        return panel
     advice = KEEP if keeps_gaps else GENERAL
     joined = prepare(store or data, weights, columns, options, advice)
     if store is None:

@@ -12,6 +12,7 @@ class InputOptions(TableOptions, WeightsOptions, total=False):
     unit: str
     time: str
     group: str
+    periods: str
     error_weights: Any
     spacetime_weights: Any
     missing: Literal["stop", "drop-units", "drop-periods", "keep"]

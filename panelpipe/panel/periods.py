@@ -9,7 +9,7 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Self
+from typing import Literal, Self
 
 import numpy as np
 
@@ -56,6 +56,31 @@ class Periods:
         steps = tuple(self.steps[place] for place in kept)
         dropped = sorted({*self.dropped, *self.steps}.difference(steps))
         return type(self)(tuple(self.labels[place] for place in kept), steps, tuple(dropped))
+
+    def between(self, span: str) -> slice:
+        """The periods of FIRST:LAST, both included. Either may be left out, and one label alone is one period."""
+        splits = [(span[:at], span[at + 1 :]) for at, mark in enumerate(span) if mark == ":"] + [(span, span)]
+        for first, last in splits:  # a label may have a colon of its own
+            start, stop = self._bound(first.strip(), "left"), self._bound(last.strip(), "right")
+            if start is not None and stop is not None and start < stop:
+                return slice(start, stop)
+        raise InputError(
+            f"--periods {span} names no periods of the data. Write FIRST:LAST as the data's labels are written; they "
+            f"run from {self.labels[0]} to {self.labels[-1]}."
+        )
+
+    def _bound(self, label: str, side: Literal["left", "right"]) -> int | None:
+        """A number need not be among the labels, if they are numbers too."""
+        if not label:
+            return 0 if side == "left" else len(self)
+        if label in self.labels:
+            return self.labels.index(label) + (side == "right")
+        try:
+            numbers = np.array([*self.labels, label], dtype=np.float64)
+        except ValueError:
+            return None
+        comparable = (np.diff(numbers[:-1]) > 0).all() and len(label) in map(len, self.labels)
+        return int(np.searchsorted(numbers[:-1], numbers[-1], side)) if comparable else None
 
     def gap(self) -> str | None:
         steps = np.array(self.steps, dtype=object)

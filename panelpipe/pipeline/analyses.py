@@ -8,6 +8,7 @@ from typing import Any
 from panelpipe import __version__, api
 from panelpipe.diagnosis.diagnose import diagnose_panel
 from panelpipe.errors import InputError
+from panelpipe.families.registry import FAMILIES
 from panelpipe.io.join.from_store import store_names
 from panelpipe.io.load import load_panel
 from panelpipe.io.store.reader import Store
@@ -45,7 +46,8 @@ class Analysis:
     def compute(self) -> dict[str, Any]:
         model, formula = self.settings, parse_formula(self.settings.formula)
         if model.family == DIAGNOSE:
-            return diagnose_panel(self.panel, formula, **model.own, exhibits=self.exhibits).to_dict()
+            inputs = {"periods": f"{self.panel.periods[0]}:{self.panel.periods[-1]}"} if model.window else {}
+            return diagnose_panel(self.panel, formula, **model.own, exhibits=self.exhibits, inputs=inputs).to_dict()
         selection = api.selection_of(dict(model))
         return api.results_on(
             self.panel, model.family, formula, selection, model.own, model.bootstrap, model.seed, exhibits=self.exhibits
@@ -55,7 +57,8 @@ class Analysis:
 def analyses_of(name: str, model: ModelSection, weights: str, feed: Feed, exhibits: bool) -> Iterator[Analysis]:
     """The model's windows, in order of time. Missing cells are dealt with once, over all the periods."""
     store = Store.open(feed.location)
-    panel = load_panel(feed.location, None, model.columns, feed.load_options)
+    keeps_gaps = model.family == DIAGNOSE or FAMILIES[model.family].keeps_gaps
+    panel = load_panel(feed.location, None, model.columns, feed.load_options, keeps_gaps=keeps_gaps)
     # Where the store lies is no part of a result.
     panel = replace(panel, provenance={key: value for key, value in panel.provenance.items() if key != "store"})
     names = store_names(store, model.columns, feed.load_options)

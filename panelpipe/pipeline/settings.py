@@ -110,6 +110,7 @@ class ModelSection(PipelineSection):
     seed: int | None = Field(default=None, ge=0)
     approach: str | None = None
     fixed_effects: str | None = None
+    factors: int | Literal["auto"] | None = None
     traces: str | None = None
     contextual: NameList = None
     held: dict[str, float] | None = None
@@ -136,7 +137,7 @@ class ModelSection(PipelineSection):
         for key in sorted(self.model_fields_set - {"formula", "family", "weights", "window", *shared, *self._keywords}):
             raise ValueError(f"The key {key!r} does not apply to family = {self.family!r}. Remove it or set family.")
         for key, value in self.options(self._keywords).items():
-            if choices := _choices(self._keywords[key].annotation):
+            if isinstance(value, str) and (choices := _choices(self._keywords[key].annotation)):
                 check_choice(key, value, choices)
         selection = api.selection_of(dict(self))
         for method in selection.methods:

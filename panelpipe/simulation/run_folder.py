@@ -27,6 +27,8 @@ from panelpipe.simulation.statistics import Statistics, Test
 
 FORMAT = 1
 DRAFTS = ".panelpipe-drafts"
+_UNCHANGED_SINCE = {"0.1.0": {"dynamic", "static", "cross-section", "network"}}
+"""The families whose statistics are still those of an earlier version, so that its runs can go on."""
 
 
 @dataclass(frozen=True)
@@ -126,7 +128,8 @@ def _continued(path: Path, designs: Sequence[Design]) -> RunFolder:
         )
     if not started:
         return RunFolder(path, __version__)
-    if folder.made_by != __version__ and any(folder.missing(d.key, d.replications) for d in designs):
+    unfinished = {design.family for design in designs if folder.missing(design.key, design.replications)}
+    if folder.made_by != __version__ and not unfinished <= _UNCHANGED_SINCE.get(folder.made_by, set()):
         raise InputError(
             f"{path} was started by panelpipe {folder.made_by}, and its results must not be mixed with those of "
             f"{__version__}. Continue with that version, or choose another folder."

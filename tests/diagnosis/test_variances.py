@@ -1,10 +1,7 @@
-from dataclasses import astuple
-
 import numpy as np
 import pytest
 
-from panelpipe.diagnosis.route import choose_route
-from panelpipe.diagnosis.variances import Variances
+from panelpipe.diagnosis.variances import distortions
 from panelpipe.models.innovations import innovations
 from panelpipe.models.specification import Specification
 from panelpipe.panel.formula import parse_formula
@@ -13,21 +10,20 @@ from tests.diagnosis.samples import rook, sample
 
 
 def measured(data, weights, tile=None):
-    formula = parse_formula("y ~ x")
     panel = Panel.from_arrays({name: data[name].values for name in "xy"}, {"lag": Matrix.of(weights)}, tile)
-    route = choose_route(Specification.of(formula, panel), formula, ())
-    return Variances.of(route, innovations(route.model.absorbing(route.absorbed), {}))
+    model = Specification.of(parse_formula("y ~ x"), panel)
+    return distortions(model, innovations(model))
 
 
 def test_the_measures_find_what_the_true_variances_imply():
-    links = rook(16).toarray()
-    weights = links / links.sum(axis=1, keepdims=True)
-    variances = np.repeat([1.0, 1.0, 1.0, 4.0], 64)
-    data = sample(rook(16), 41, deviations=np.sqrt(variances))
-    found = measured(data, weights)
+    links = rook(200)
+    weights = (links / links.sum(axis=1)[:, None]).tocsr()
+    variances = np.repeat([1.0, 1.0, 1.0, 4.0], 10_000)
+    data = sample(links, deviations=np.sqrt(variances))
+    inflation, drift = measured(data, weights)
 
     relative, squares = variances / variances.mean(), (weights + weights.T) ** 2
-    assert found.inflation == pytest.approx(relative @ squares @ relative / squares.sum(), rel=0.1)
-    drift = np.diag(weights @ weights) @ (relative - 1) * np.sqrt(39 / (squares.sum() / 2))
-    assert found.spatial_drift == pytest.approx(abs(drift), abs=0.2)
-    assert astuple(measured(data, weights, tile=(16, 100))) == pytest.approx(astuple(found))
+    assert inflation == pytest.approx(relative @ squares @ relative / squares.sum(), rel=0.1)
+    expected = (weights @ weights).diagonal() @ (relative - 1) / np.sqrt(squares.sum() / 2)
+    assert drift == pytest.approx(abs(expected), abs=0.2)
+    assert measured(data, weights, tile=(1, 15_000)) == pytest.approx((inflation, drift))

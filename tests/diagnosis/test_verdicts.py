@@ -17,16 +17,16 @@ LAG, ERROR, TIME = {"spatial_lag": 0.4}, {"spatial_error": 0.5}, {"time_lag": 0.
 @pytest.mark.parametrize(
     ("links", "n_periods", "family", "truth"),
     [
-        (rook(20), 1, "cross-section", {}),
-        (rook(20), 1, "cross-section", LAG),
-        (rook(20), 1, "cross-section", ERROR),
-        (rook(20), 1, "cross-section", LAG | ERROR),
+        (rook(20), 1, "general", {}),
+        (rook(20), 1, "general", LAG),
+        (rook(20), 1, "general", ERROR),
+        (rook(20), 1, "general", LAG | ERROR),
         (rings(60), 1, "network", ERROR),
         (rings(60), 1, "network", LAG | {"contextual": 0.8}),
-        (rook(15), 3, "static", LAG),
-        (rook(12), 8, "short", TIME),
-        (rook(12), 8, "short", TIME | ERROR),
-        (rook(15), 12, "short", {"time_lag": 0.2, "spatial_lag": 0.3, "spacetime_lag": 0.3} | ERROR),
+        (rook(15), 3, "general", LAG),
+        (rook(12), 8, "general", TIME),
+        (rook(12), 8, "general", TIME | ERROR),
+        (rook(15), 12, "general", {"time_lag": 0.2, "spatial_lag": 0.3, "spacetime_lag": 0.3} | ERROR),
     ],
 )
 def test_names_the_true_model_and_its_sizes(links, n_periods, family, truth):
@@ -48,15 +48,13 @@ def test_a_large_lag_fools_the_robust_test_but_not_the_search():
     assert robust.to_frame().set_index("method").p_value["sandwich"] < 0.05
     verdict = pp.diagnose("y ~ x", data, links).to_dict()["verdict"]
     assert verdict["effects"] == ["spatial_lag"]
-    assert "moved to conditional tests" in " ".join(verdict["steps"])
 
 
-def test_a_tiny_effect_in_a_large_sample_is_called_small_and_needs_no_fit():
+def test_a_tiny_effect_in_a_large_sample_is_called_small():
     record = diagnosed(rook(200), spatial_lag=0.025, slope=1.5)
     assert record["verdict"]["effects"] == ["spatial_lag"]
     assert size_of(record, "spatial_lag")["finding"] == "small"
     assert "below 0.05" in record["verdict"]["text"]
-    assert not any(test["estimated"] for test in record["tests"])
 
 
 def test_without_regressors_a_lag_and_an_error_cannot_be_told_apart():
@@ -64,6 +62,7 @@ def test_without_regressors_a_lag_and_an_error_cannot_be_told_apart():
     verdict = pp.diagnose("y ~ 1", sample(links, spatial_lag=0.6), links).to_dict()["verdict"]
     assert verdict["confidence"] == "undecided"
     assert sorted([verdict["effects"], *verdict["rivals"]]) == [["spatial_error"], ["spatial_lag"]]
+    assert "spatial dependence, but its form is open" in verdict["text"]
 
 
 def test_finding_nothing_in_a_small_sample_is_not_clear():
@@ -84,32 +83,28 @@ def test_uneven_periods_and_islands_keep_their_period_effects():
     data = sample(links, 5).assign_coords(time=[1, 2, 3, 7, 20])
     data["y"] += 10 * np.arange(5)[:, None] ** 2
     record = pp.diagnose("y ~ x", data, links).to_dict()
-    assert (record["settings"]["family"], record["verdict"]["effects"]) == ("static", [])
-    assert "not evenly spaced" in record["verdict"]["steps"][0]
+    assert (record["settings"]["family"], record["verdict"]["effects"]) == ("general", [])
+    assert "not evenly spaced" in record["verdict"]["doubts"][-1]
 
 
-def test_a_long_panel_whose_dependence_changed_is_not_clear():
-    links = rook(6)
-    data = sample(links, 120)
-    for name, values in sample(links, 60, seed=1, **LAG).items():
-        data[name][:60] = values.values
-    verdict = pp.diagnose("y ~ x", data, links).to_dict()["verdict"]
-    assert (verdict["effects"], verdict["confidence"]) == ([], "tentative")
-    assert "latest 60 of 120 periods" in verdict["text"]
-    assert "may have changed" in verdict["doubts"][-1]
+def test_a_long_panel_of_few_units_is_read_whole():
+    record = diagnosed(rook(4), 120, time_lag=0.8)
+    assert record["verdict"]["effects"] == ["time_lag"]
+    assert record["fits"][0]["observations"] == 16 * 119
+    assert "fewer than 30 units" in " ".join(record["verdict"]["doubts"])
 
 
-def test_a_variance_that_grows_does_not_pass_for_a_clear_time_lag():
-    verdict = diagnosed(rook(30), 4, deviations=np.array([[1.0], [1.0], [1.0], [3.0]]))["verdict"]
-    assert "time_lag" in verdict["effects"]  # the tests themselves are fooled
-    assert verdict["confidence"] != "clear"
-    assert "unequal variances" in " ".join(verdict["doubts"])
+def test_a_variance_that_grows_does_not_pass_for_a_time_lag():
+    assert diagnosed(rook(30), 4, deviations=np.array([[1.0], [1.0], [1.0], [3.0]]))["verdict"]["effects"] == []
 
 
-def test_variances_that_cluster_are_noticed():
-    steps = diagnosed(rook(20), 3, deviations=np.repeat([1.0, 1.0, 1.0, 6.0], 100), **LAG)["verdict"]["steps"]
-    assert "heteroskedastic" in " ".join(steps)
-    assert "heteroskedastic" not in " ".join(diagnosed(rook(20), 3, **LAG)["verdict"]["steps"])
+def test_variances_that_cluster_do_not_give_a_network_a_clear_error():
+    links = rings(200)
+    deviations = np.where(connected_components(links)[1] % 25 == 0, 12.0, 1.0)
+    verdicts = [diagnosed(links, seed=seed, deviations=deviations)["verdict"] for seed in range(6)]
+    fooled = [verdict for verdict in verdicts if {"spatial_lag", "spatial_error"} & set(verdict["effects"])]
+    assert any("unequal variances" in " ".join(verdict["doubts"]) for verdict in fooled)
+    assert all(verdict["confidence"] != "clear" for verdict in fooled)
 
 
 def test_every_term_may_be_contextual_whatever_its_name():
@@ -118,7 +113,7 @@ def test_every_term_may_be_contextual_whatever_its_name():
     record = pp.diagnose("y ~ `pocket money` + I(`pocket money`**2)", data, links).to_dict()
     assert record["verdict"]["effects"] == ["contextual"]
     assert len(record["settings"]["contextual"]) == 2
-    assert "are: pocket money " in record["verdict"]["steps"][-1]
+    assert "W(pocket money)" in [parameter["name"] for parameter in record["fits"][0]["parameters"]]
 
 
 def test_contextual_terms_that_the_groups_absorb_do_not_stop_the_search():
@@ -143,8 +138,8 @@ def test_units_of_measurement_do_not_matter():
 
 def test_bad_options_get_one_message():
     links = rook(6)
-    with pytest.raises(pp.InputError, match="network in one period"):
-        pp.diagnose("y ~ x", sample(links, 4), links, contextual="x")
+    with pytest.raises(pp.InputError, match="Drop --error-weights"):
+        pp.diagnose("y ~ x", sample(links), [links, links], error_weights=links)
     with pytest.raises(pp.InputError, match="Did you mean 'group'"):
         pp.diagnose("y ~ x", sample(links), links, grop="x")
 
@@ -153,8 +148,8 @@ def test_the_command_writes_a_report(cli, tmp_path):
     words = ["diagnose", example.DATA, "-f", example.FORMULA, "--unit", "state", "--time", "year"]
     assert cli(*words, "-w", example.WEIGHTS, "-o", tmp_path / "report.html").exit_code == 0
     page = (tmp_path / "report.html").read_text()
-    assert "The data points to a time lag" in page
-    assert page.count("<svg") == 2
+    assert "model the growth rate" in page
+    assert "<svg" in page
 
 
 def test_columbus_cannot_decide(shared_data):

@@ -119,3 +119,21 @@ def test_rows_that_vanish_between_the_passes_are_not_taken_for_gaps(tmp_path, la
 def test_row_numbers_as_units_are_not_laid_out(large):
     with pytest.raises(InputError, match="only 40 rows for 40 units and 40 periods"):
         load(frame().assign(town=range(40), year=range(40)), None, True)
+
+
+@pytest.mark.parametrize("stored", [None, "keep", "whole"])
+def test_gaps_outside_the_chosen_periods_do_not_count(tmp_path, stored):
+    data = whole = frame(seed=1)
+    if stored != "whole":
+        data = whole[(whole.year > 2001) | (whole.town != "Cork")]
+    if stored:
+        ingest(data, data := tmp_path / "panel.zarr", weights=edges(), **KEYS, missing="keep")
+    panel = load(data, *[None] * bool(stored), periods="2002:2003")
+    expected = whole.pivot(index="year", columns="town", values="y").loc[2002:2003, panel.read_unit_ids()]
+    assert (panel.periods, panel.time_gap, panel.has_gaps) == (("2002", "2003"), None, False)
+    assert np.array_equal(panel.variables["y"].values.read(), expected)
+
+
+def test_a_gap_within_the_chosen_periods_is_named():
+    with pytest.raises(InputError, match=r"no row for 3 of its 20 unit-periods: unit '.*' in 2003"):
+        load(holed().query("town != 'Hull' or year != 2003"), periods="2003:")

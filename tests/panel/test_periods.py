@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from panelpipe.errors import InputError
-from panelpipe.panel.periods import parse_periods
+from panelpipe.panel.periods import Periods, parse_periods
 
 IN_ORDER = [
     "8|9|10|11",
@@ -113,3 +113,24 @@ def test_scrambled_labels_give_periods_or_an_input_error():
         except InputError:
             outcomes.add(None)
     assert outcomes == {True, False, None}
+
+
+@pytest.mark.parametrize(
+    ("labels", "span", "expected"),
+    [
+        (("1990", "1995", "2000"), "1991:2020", slice(1, 3)),
+        (("1990", "1995", "2000"), ":1995", slice(0, 2)),
+        (("1990", "1995", "2000"), "1995", slice(1, 2)),
+        (("09:00", "10:00", "11:00"), "10:00:11:00", slice(1, 3)),
+        (("1990", "1995", "2000"), "2000:1990", None),
+        (("202001", "202002", "202101"), "2020:2021", None),
+        (("2020Q1", "2020Q2"), "2020:2021", None),
+    ],
+)
+def test_a_span_of_periods(labels, span, expected):
+    periods = Periods(labels, tuple(range(len(labels))))
+    if expected:
+        assert periods.between(span) == expected
+    else:
+        with pytest.raises(InputError, match=f"run from {labels[0]} to"):
+            periods.between(span)

@@ -32,6 +32,21 @@ class Gaps:
     n_missing: Mapping[str, int] = field(default_factory=dict)
 
 
+def within(joined: Joined, span: str) -> Joined:
+    """Only the periods that --periods names. Gaps in the others then do not count."""
+    source = joined.source
+    if source.names.time is None:
+        raise InputError("--periods needs the column of periods. Name it with --time.")
+    periods = joined.periods[source.periods.between(span)]
+    if source.unit_rows is not None:
+        count, places = (
+            partial(_rows_by_unit, len(source.ids)),
+            source.cells.places(periods, np.arange(len(source.ids))),
+        )
+        source = replace(source, unit_rows=np.sum(source.cells.scan(count, (), places, "Counting rows"), axis=0))
+    return replace(joined, source=source, periods=periods, provenance=joined.provenance | {"periods": span})
+
+
 def absent_rows(joined: Joined) -> Gaps | None:
     """The (unit, period) pairs for which a table has no row. A pair with two rows is an error."""
     source, n_periods = joined.source, len(joined.periods)
@@ -43,8 +58,8 @@ def absent_rows(joined: Joined) -> Gaps | None:
     counts = np.sum(source.cells.scan(count, (), places, "Finding gaps"), axis=0)
     if (shown := counts[:-1]).max() > 1:
         unit, period = np.unravel_index(shown.argmax(), shown.shape)
-        raise source.repeated_row(int(period), int(suspects[unit]))
-    first = [_cell(source, suspects[unit], period) for unit, period in np.argwhere(shown == 0)[:SHOWN]]
+        raise source.repeated_row(int(joined.periods[period]), int(suspects[unit]))
+    first = [_cell(source, suspects[unit], joined.periods[period]) for unit, period in np.argwhere(shown == 0)[:SHOWN]]
     what = f"no row for {int((n_periods - rows).sum()):,} of its {len(rows) * n_periods:,} unit-periods"
     return Gaps(counts.sum(axis=0) < len(suspects), rows < n_periods, what, first)
 
@@ -118,9 +133,13 @@ def _with_absent_rows(joined: Joined, rows: Array) -> Joined:
     return joined
 
 
+def _rows_by_unit(n_units: int, down: Array, across: Array, values: object) -> Array:
+    return np.bincount(across[(across >= 0) & (down >= 0)], minlength=n_units)
+
+
 def _count_rows(n_periods: int, n_shown: int, down: Array, across: Array, values: object) -> Array:
     """The rows in each period: of each of the first few units, and then of all the others together."""
-    cells = (np.minimum(across, n_shown) * n_periods + down)[across >= 0]
+    cells = (np.minimum(across, n_shown) * n_periods + down)[(across >= 0) & (down >= 0)]
     return np.bincount(cells, minlength=(n_shown + 1) * n_periods).reshape(-1, n_periods)
 
 

@@ -8,7 +8,7 @@ from panelpipe.io.join.frames import as_table
 from panelpipe.io.join.from_dataset import dataset_source, is_dataset
 from panelpipe.io.join.from_store import store_source
 from panelpipe.io.join.from_table import table_source
-from panelpipe.io.join.gaps import KEEP, absent_rows, balance
+from panelpipe.io.join.gaps import KEEP, absent_rows, balance, within
 from panelpipe.io.join.joined import Joined, described, given_weights, join
 from panelpipe.io.join.source import Source
 from panelpipe.io.options import InputOptions
@@ -23,6 +23,7 @@ def prepare(
     source = open_source(data, asked, options)
     with doubting_encoding(source.notes):
         joined = join(source, given_weights(weights, options), options)
+    joined = within(joined, options["periods"]) if "periods" in options else joined
     return balance(joined, absent_rows, advice)
 
 
