@@ -110,7 +110,7 @@ class GeneralSetup:
     def fit(self, models: Mapping[Wanted, Sequence[str]]) -> dict[Wanted, GeneralFit | TooFewCells]:
         """Each model, with the moments of some further effects. Those with the same periods share their passes."""
         fits: dict[Wanted, GeneralFit | TooFewCells] = {}
-        # A time lag among a static model's regressors is biased by a unit's own effects, and shows only in dynamic rows.
+        # With a unit's own effects, a time lag among the regressors biases a static model too.
         biased = TIME_LAG in self.effects and (self.model.absorbed.units or self.n_factors)
         checked = [True] * bool(models and biased and not self.model.replicated)
         for dynamic in dict.fromkeys([*(wanted.dynamic for wanted in models), *checked]):

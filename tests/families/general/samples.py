@@ -5,16 +5,16 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from panelpipe.api import results_on, selection_of
-from panelpipe.panel.formula import parse_formula
-from panelpipe.panel.panel import Matrix, Panel
-from tests.samples import FORMULA, lattice, row_standardised, statistics, tables
 import panelpipe as pp
+from panelpipe.api import results_on, selection_of
 from panelpipe.families.registry import FAMILIES
 from panelpipe.models.specification import Specification
+from panelpipe.panel.formula import parse_formula
+from panelpipe.panel.panel import Matrix, Panel
 from panelpipe.simulation import sampling
 from panelpipe.simulation.experiment import read_experiment
 from panelpipe.simulation.sampling import World
+from tests.samples import FORMULA, lattice, row_standardised, statistics, tables
 
 ROOK = row_standardised(lattice(5, 6)).toarray()
 MAIN = "spatial_lag,time_lag,spacetime_lag,spatial_error"
@@ -47,7 +47,9 @@ def draw(W, n_periods, seed=0, *, lag=0.2, time_lag=0.3, error=0.2, factors=0, g
 def panel_of(sample, W, M=None, W2=None, tile=None):
     weights = {role: Matrix.of(A) for role, A in {"lag": W, "error": M, "spacetime": W2}.items() if A is not None}
     panel = Panel.from_arrays(sample, weights, tile)
-    variables = {name: replace(old, has_gaps=bool(np.isnan(sample[name]).any())) for name, old in panel.variables.items()}
+    variables = {
+        name: replace(old, has_gaps=bool(np.isnan(sample[name]).any())) for name, old in panel.variables.items()
+    }
     return replace(panel, variables=variables)
 
 

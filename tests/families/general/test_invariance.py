@@ -12,7 +12,7 @@ from panelpipe.engine.passes.tiles import Engine
 from panelpipe.models.general import fit
 from panelpipe.panel import tiling
 from panelpipe.panel.arrays import MemoryGrid, MemoryRows
-from tests.families.general.samples import MAIN, ROOK, draw, numbers, on_table, outcome_of, run
+from tests.families.general.samples import MAIN, ROOK, draw, numbers, outcome_of, run
 from tests.samples import FORMULA, directed, lattice, row_standardised, statistics, tables
 
 EVERY_EFFECT = {"tested": "contextual,lagged_regressors,serial_error", "estimated": MAIN}
@@ -45,7 +45,9 @@ def test_row_order_stores_and_a_cluster(tmp_path, monkeypatch):
     sample = draw(W, 6, gaps="ends")
     expected = numbers(run(sample, W, **options))
     data, edges = (table.dropna().sample(frac=1, random_state=0) for table in tables(sample, W))
-    assert_same(numbers(pp.general_tests(FORMULA, data, edges, unit="unit", time="time", **options).to_dict()), expected)
+    assert_same(
+        numbers(pp.general_tests(FORMULA, data, edges, unit="unit", time="time", **options).to_dict()), expected
+    )
 
     monkeypatch.setattr(tiling, "MOST_UNITS", 65)
     pp.ingest(data, tmp_path / "store", weights=edges, unit="unit", time="time", missing="keep")
@@ -97,7 +99,9 @@ def test_passes_do_not_grow_with_the_data_and_a_standard_set_shares_them(monkeyp
         run(draw(W, n_periods, gaps="ends"), W, **options)
         return labels.count("Fitting")
 
-    assert passes(5, 7, **EVERY_EFFECT) == passes(40, 21, **EVERY_EFFECT) == passes(5, 7, method="sandwich") == 2 + 3 + 1
+    assert (
+        passes(5, 7, **EVERY_EFFECT) == passes(40, 21, **EVERY_EFFECT) == passes(5, 7, method="sandwich") == 2 + 3 + 1
+    )
 
 
 def test_no_task_reads_all_units_or_the_whole_weights(monkeypatch):

@@ -42,7 +42,13 @@ def test_every_effect_with_nothing_estimated(fixed_effects, gaps):
 
 @pytest.mark.parametrize(
     ("weights", "fixed_effects", "gaps"),
-    [([ROOK], "both", None), (THREE, "both", "cells"), (THREE, "time", "ends"), ([ROOK], "unit", "ends"), (THREE, "none", None)],
+    [
+        ([ROOK], "both", None),
+        (THREE, "both", "cells"),
+        (THREE, "time", "ends"),
+        ([ROOK], "unit", "ends"),
+        (THREE, "none", None),
+    ],
 )
 def test_the_first_four_effects_estimated(weights, fixed_effects, gaps):
     compare(draw(weights[0], 7, gaps=gaps), weights, FURTHER, MAIN, fixed_effects=fixed_effects)

@@ -19,13 +19,20 @@ LATTICE = {"units": 225, "periods": 12, "fixed_effects": "both"}
 def chosen_factors(**process):
     batch, W = simulated(5, **AWKWARD, **process)
     models = (model_of({name: values[number] for name, values in batch.items()}, W) for number in range(5))
-    return [GeneralSetup.of(model.absorbing(Absorbed(units=True, periods=True)), (), "auto").n_factors for model in models]
+    return [
+        GeneralSetup.of(model.absorbing(Absorbed(units=True, periods=True)), (), "auto").n_factors for model in models
+    ]
 
 
 @pytest.mark.parametrize("effect", ["spatial_lag", "spatial_error"])
 @pytest.mark.parametrize(
     "design",
-    [LATTICE, STATES | {"periods": 17}, STATES | {"periods": 60}, STATES | {"periods": 17, "period_variances": [16, 1, 1]}],
+    [
+        LATTICE,
+        STATES | {"periods": 17},
+        STATES | {"periods": 60},
+        STATES | {"periods": 17, "period_variances": [16, 1, 1]},
+    ],
     ids=["lattice", "states 17", "states 60", "crisis"],
 )
 def test_local_dependence_is_no_factor(design, effect):
