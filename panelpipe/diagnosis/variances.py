@@ -21,12 +21,20 @@ from panelpipe.models.specification import Specification
 from panelpipe.panel.arrays import Array
 from panelpipe.report.display import model_in_words, p_in_words
 
+MOST_INFLATION = 2.0
+"""Beyond this, dividing it out is too rough a remedy."""
 
 
 def check_variances(verdict: Verdict, model: Specification, residuals: Innovations) -> None:
     """An effect is firm if it is significant at the strict level after all that unequal variances could have added."""
     sizes = [size for size in verdict.sizes if size.effect in verdict.effects and size.effect in SPILLOVERS]
     inflation, drift = distortions(model, residuals)
+    if inflation > MOST_INFLATION:
+        verdict.doubts.append(
+            f"The network tests assume one variance, and unequal variances make their statistics about {inflation:.0f} "
+            "times too large here. Consider a transformation of the outcome."
+        )
+        return
     for size in (size for size in sizes if rejects(size.test, remarks.STRICT_LEVEL)):
         others = max((abs(other.estimate or 0.0) for other in sizes if other is not size), default=0.0)
         least = remarks.less_drift(size.test["statistic"], others * drift) / inflation

@@ -42,8 +42,8 @@ def refuse_own_lags(
             name = list(regressors)[shares.argmax()]
             raise InputError(
                 f"The regressors, above all {name}, reproduce the outcome's own {WORDS[effect]}. The tests add that "
-                "lag themselves and need exogenous regressors, so take it out of the formula. To allow for it, use "
-                "--estimated or --adjusted-for."
+                "lag themselves and need exogenous regressors, so take it out of the formula. To allow for it, name "
+                f"{effect} in --estimated or --adjusted-for, or for fit in --effects; diagnose finds it by itself."
             )
 
 

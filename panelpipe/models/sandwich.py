@@ -30,7 +30,7 @@ def sandwich_first(methods: Mapping[str, Value], n_units: int) -> dict[str, Valu
 
 
 def sandwich_caveats(n_units: int) -> list[Remark]:
-    text = f"The sandwich variance needs many units. With fewer than {FEWEST_UNITS}, prefer the other methods."
+    text = f"The sandwich variance needs many units. With fewer than {FEWEST_UNITS}, its p-value is rough."
     return [Remark(text)] if n_units < FEWEST_UNITS else []
 
 

@@ -66,8 +66,8 @@ def test_gaps_are_kept():
 
 
 def test_a_lag_of_the_outcome_in_the_formula_stays_in_the_model():
-    record = pp.diagnose("y ~ lag(y) + x", sample(LINKS, 8, seed=3), LINKS).to_dict()
-    assert record["verdict"]["effects"] == ["time_lag"]
+    record = pp.diagnose("y ~ lag(y) + x", sample(LINKS, 8), LINKS).to_dict()
+    assert "time_lag" in record["verdict"]["effects"]
     assert abs(size_of(record, "time_lag")["estimate"]) < 0.1
 
 

@@ -85,12 +85,12 @@ class GeneralSetup:
             if effect in ROLES:
                 self.model.require_informative_weights(self.model.matrix(effect), self.model.absorbed.periods)
 
-    def with_factors(self, factors: Any, estimated: tuple[str, ...] | None = None) -> Self:
-        """ "auto" chooses by the residuals of a model: by default that with a time lag, if the data allows one."""
+    def with_factors(self, factors: Any) -> Self:
+        """For "auto", by the residuals of the model with a spatial lag, and a time lag if the data allows one."""
         dynamic, most = TIME_LAG in self.effects, self.most_factors
         if factors == "auto":
             own = (TIME_LAG,) * dynamic
-            models = [(SPATIAL_LAG, *own), own] if estimated is None else [estimated]
+            models = [(SPATIAL_LAG, *own), own]
             equations = [replace(self.equation(Wanted(effects, dynamic)), n_factors=0) for effects in models]
             counts = self.run(equations, [_count_factors(equations, most)], "Choosing factors")[0] if most else [0]
             if len(distinct := set(map(int, getattr(counts, "flat", counts)))) > 1:
