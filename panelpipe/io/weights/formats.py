@@ -16,7 +16,7 @@ from panelpipe.io.weights import binary_formats, build, maps, network_formats, o
 from panelpipe.io.weights.limits import check_dense
 from panelpipe.io.weights.links import Links
 from panelpipe.io.weights.options import builds_weights
-from panelpipe.io.weights.source import WeightsSource, is_utf8
+from panelpipe.io.weights.source import WeightsSource
 from panelpipe.runtime import files
 
 Reader = Callable[[WeightsSource], Links]
@@ -76,8 +76,6 @@ def read_file(path: Any, source: WeightsSource) -> Links:
             raise _foreign(source, remedy)
     if maps.is_map(source.url) and not more:
         return build.build(maps.read_map(source), source)
-    if source.encoding and suffix not in _TYPED_TABLES and is_utf8(source.content()):
-        source.encoding = None
     if builds_weights(source.options):
         if suffix in _TEXT or _BINARY.get(suffix) not in (None, binary_formats.read_r):
             raise InputError(f"{source} holds weights already. Leave out the options that build them.")

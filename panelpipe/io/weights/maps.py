@@ -11,7 +11,7 @@ import pandas as pd
 
 from panelpipe.errors import InputError
 from panelpipe.io.tables.text import decode
-from panelpipe.io.weights.source import WeightsSource, is_utf8
+from panelpipe.io.weights.source import WeightsSource
 from panelpipe.panel.ids import examples
 from panelpipe.runtime import files
 
@@ -81,7 +81,7 @@ def _decoded(frame: pd.DataFrame, source: WeightsSource) -> pd.DataFrame:
     def recoded(texts: list[str]) -> list[str]:
         with suppress(UnicodeError, InputError):
             raw = "\n\t".join(texts).encode("latin-1")
-            again = decode(raw, source.name, "utf-8" if is_utf8(raw) else source.encoding or "latin-1")[0].split("\n\t")
+            again = decode(raw, source.name, source.encoding or "latin-1")[0].split("\n\t")
             return again if len(again) == len(texts) else texts
         return texts
 

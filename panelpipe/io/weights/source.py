@@ -1,6 +1,5 @@
 """What every reader is given: the weights' name and options, and the file as bytes, lines or numbers."""
 
-import re
 from dataclasses import dataclass, field
 from typing import Any, Self
 
@@ -19,7 +18,6 @@ from panelpipe.runtime import files
 
 _NUMBER = r"(?i)^[+-]?((\d[\d.,]*|[.,]\d+)(e[+-]?\d+)?|inf|nan)$"
 _TRUE, _FALSE = "(?i)^(true|yes|wahr|vrai)$", "(?i)^(false|no|falsch|faux)$"
-_INVISIBLE = "[\u200b\u200e\u200f\u2060\ufeff]"
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +33,6 @@ class Lines:
 
     @classmethod
     def of(cls, text: str, name: str, comment: str) -> Self:
-        text = text if text.isascii() else re.sub(_INVISIBLE, "", text)
         lines = pc.split_pattern(pa.array([text], pa.large_string()), "\n" if "\n" in text else "\r").flatten()
         lines = pc.utf8_trim_whitespace(lines)
         filled = pc.and_(pc.not_equal(lines, ""), pc.invert(pc.starts_with(lines, comment)))
@@ -131,11 +128,6 @@ class WeightsSource:
             raise InputError(f"{place} has {str(evidence.other)[:40]!r} where a number should be.")
         in_doubt = "," in (evidence.doubtful or "") or self.delimiter == ";"
         return decide(evidence, place, {"delimiter": self.delimiter}, self.decimal if in_doubt else None).convert(text)
-
-
-def is_utf8(raw: bytes) -> bool:
-    """Whether accents or other scripts prove the encoding. Text in a code page is next to never valid UTF-8."""
-    return not raw.isascii() and b"\0" not in raw and "\ufffd" not in raw.decode(errors="replace")
 
 
 def are_numbers(cells: Any) -> Array:

@@ -44,7 +44,8 @@ def read_frame(frame: pd.DataFrame, source: WeightsSource) -> Links:
         index = as_ids(frame.index.to_flat_index())
         if (n_rows == n_columns and (match(top, index).positions >= 0).all()) or (n_columns > 3 and not numbered):
             body = pd.concat([pd.Series(index), frame.reset_index(drop=True)], axis=1)
-            return _read([str(frame.index.name or "").lstrip("0123456789"), *top], body, source)
+            corner = str(frame.index.name or "")
+            return _read(["" if corner.isdigit() else corner, *top], body, source)
     return _read(_EDGE_HEADER[:n_columns] if top in (["0", "1"], ["0", "1", "2"]) else top, frame, source)
 
 
