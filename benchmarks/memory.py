@@ -10,18 +10,34 @@ from benchmarks.measure import isolated, peak_bytes, report
 from benchmarks.samples import FORMULA
 from panelpipe.runtime.cluster import cluster
 
+LARGE, LONG = {"units": 2_000_000, "periods": 100}, {"units": 12_710, "periods": 2_280}
+DYNAMIC = {"time_lag": 0.5, "spatial_lag": 0.3}
+
+
+def plain(store):
+    """dynamic and plain static tests"""
+    return pp.dynamic_tests(FORMULA, store), pp.static_tests(FORMULA, store, conditional=False)
+
+
+def general(store):
+    """a general test with a time lag and a spatial lag estimated"""
+    return [pp.general_tests(FORMULA, store, tested="spatial_error", estimated=list(DYNAMIC))]
+
+
 CASES = {
-    "8GB": {"units": 2_000_000, "periods": 100},
-    "long": {"units": 12_710, "periods": 2_280},
-    "power-law": {"units": 1_000_000, "periods": 20, "weights": "power-law"},
+    "8GB": (LARGE, plain),
+    "long": (LONG, plain),
+    "power-law": ({"units": 1_000_000, "periods": 20, "weights": "power-law"}, plain),
+    "general-8GB": (LARGE | DYNAMIC, general),
+    "general-gaps": (LONG | DYNAMIC | {"missing": 0.03}, general),
 }
 
 
-def on_small_workers(store):
+def on_small_workers(work, store):
     """The workers' highest peak memory. None of them may have been killed and replaced."""
     with cluster(workers=2, memory_limit="1GB") as client:
         before = client.run(os.getpid)
-        for tests in (pp.dynamic_tests(FORMULA, store), pp.static_tests(FORMULA, store, conditional=False)):
+        for tests in work(store):
             assert tests.to_frame().statistic.notna().all()
         assert client.run(os.getpid) == before
         return max(client.run(peak_bytes).values())
@@ -30,13 +46,11 @@ def on_small_workers(store):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", nargs="+", choices=list(CASES), default=list(CASES))
-    for case in (CASES[name] for name in parser.parse_args().cases):
+    for case, work in (CASES[name] for name in parser.parse_args().cases):
         with tempfile.TemporaryDirectory() as folder:
             pp.simulate(store := Path(folder) / "store", regressors=4, **case)
-            run = isolated(on_small_workers, store)
-        name = (
-            f"dynamic and plain static tests, {case['units']:,} x {case['periods']:,}, {case.get('weights', 'queen')}"
-        )
+            run = isolated(on_small_workers, work, store)
+        name = f"{work.__doc__}, {case['units']:,} x {case['periods']:,}, {case.get('weights', 'queen')}"
         report(f"{name}: GB in a worker", run.result / 1e9, at_most=1, detail=f"{run.seconds:.0f} s")
         report(f"{name}: GB in the client", run.peak_bytes / 1e9, at_most=1)
 
