@@ -1,14 +1,23 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+LOWEST ?= .venv-lowest
 
-.PHONY: demo test lint bench evidence
+.PHONY: demo test test-long test-lowest lint bench evidence
 
 demo: $(VENV)/installed
 	$(BIN)/panelpipe demo
 
 test: $(VENV)/installed-dev
 	$(BIN)/pytest -n 2 --dist loadfile
+
+# Long fuzzing, a kill at every step, and clusters whose workers expire.
+test-long: $(VENV)/installed-dev
+	PANELPIPE_LONG_TESTS=1 $(BIN)/pytest -m long $(ARGS)
+
+# The suite on exactly the lower bounds of pyproject.toml.
+test-lowest: $(LOWEST)/installed
+	$(LOWEST)/bin/pytest $(ARGS)
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .
@@ -31,3 +40,9 @@ $(VENV)/installed: pyproject.toml | $(BIN)/python
 $(VENV)/installed-dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"
 	touch $@ $(VENV)/installed
+
+$(LOWEST)/installed: pyproject.toml
+	$(PYTHON) -m venv $(LOWEST)
+	grep -oE '"[^">]+>=[0-9.]+"' pyproject.toml | sed -E 's/"|\[.*\]//g; s/>=/==/' > $(LOWEST)/bounds.txt
+	$(LOWEST)/bin/python -m pip install --quiet --constraint $(LOWEST)/bounds.txt --editable ".[dev]"
+	touch $@

@@ -1,11 +1,40 @@
 """The errors that a user can put right."""
 
 import difflib
+import re
 from collections.abc import Iterable
 
 
 class InputError(ValueError):
     """Bad data, weights or options. The message names the cause and the remedy; the command line exits with 2."""
+
+    exit_status = 2
+
+    def __init__(self, *parts: object) -> None:
+        super().__init__(*(redact_urls(part) if isinstance(part, str) else part for part in parts))
+
+
+class Unreachable(InputError):
+    """Storage or a cluster refused, was full or did not answer. That says nothing about the input, and may pass."""
+
+    exit_status = 1
+
+
+class Damaged(InputError):
+    """The storage answered, and what it holds is not a whole store. Nothing else justifies a rebuild."""
+
+
+def redact(location: str) -> str:
+    """A location without credentials and query string, fit to be shown or stored. A ? that is a wildcard stays."""
+    if "://" not in location:
+        return location
+    location = re.sub(r"(?<=://)([^/?]*@|[^/:\[]*:(?!\d*/)[^@]*@)+", "", location)
+    return re.split(r"[?#]" if re.search(r"(?i)https?://", location) else r"\?[^/]*=", location)[0]
+
+
+def redact_urls(text: str) -> str:
+    """The same for every URL in a sentence."""
+    return re.sub(r"""\w{0,20}://\S*[^\s.,:;'")]""", lambda url: redact(url[0]), text)
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

@@ -6,15 +6,17 @@ under `jobqueue.slurm` in Dask's configuration.
 """
 
 import argparse
+import math
 import os
 import sys
 import tempfile
 
 import dask
 from dask_jobqueue import SLURMCluster
-from distributed import Client
+from distributed import Adaptive, Client, SchedulerPlugin
 
 import panelpipe as pp
+from panelpipe.runtime.cluster import stopping_on_sigterm
 
 
 def parse() -> argparse.Namespace:
@@ -30,11 +32,36 @@ def parse() -> argparse.Namespace:
     return parser.parse_args()
 
 
+class EndEmptyJobs(SchedulerPlugin):
+    """dask-jobqueue counts a job of several workers as running for ever, and so never submits another in its place."""
+
+    def __init__(self, cluster: SLURMCluster) -> None:
+        self.cluster, self.jobs = cluster, {}
+
+    def add_worker(self, scheduler, worker: str) -> None:
+        name = str(scheduler.workers[worker].name)
+        self.jobs[worker] = name if name in self.cluster.worker_spec else name.rpartition("-")[0]
+
+    def remove_worker(self, scheduler, worker: str, **about) -> None:
+        job = self.jobs.pop(worker, None)
+        if job in self.cluster.worker_spec and job not in self.jobs.values():
+            self.cluster.loop.add_callback(self.cluster.scale_down, [job])
+
+
+class WholeJobs(Adaptive):
+    """Asked for part of a job, Dask takes the rest for spare, and cancels the job while it waits in the queue."""
+
+    async def target(self) -> int:
+        size = len(self.cluster.new_spec.get("group", [""]))
+        return size * math.ceil(await super().target() / size)
+
+
 def main() -> None:
     given = parse()
     # Workers retire before their job is ended, and not all at once, so that their tasks move to others.
     lifetime = ["--lifetime", f"{given.minutes * 51}s", "--lifetime-stagger", f"{given.minutes * 3}s"]
     with (
+        stopping_on_sigterm(),
         tempfile.TemporaryDirectory(prefix="panelpipe-", dir=os.path.abspath(given.shared)) as private,
         dask.config.set({"temporary-directory": private}),
         SLURMCluster(
@@ -51,8 +78,9 @@ def main() -> None:
         ) as cluster,
         Client(cluster),
     ):
+        cluster.scheduler.add_plugin(EndEmptyJobs(cluster))
         # A job may wait long in the queue, so an idle one is kept for five minutes.
-        cluster.adapt(minimum_jobs=0, maximum_jobs=given.jobs, interval="1s", wait_count=300)
+        cluster.adapt(Adaptive=WholeJobs, minimum_jobs=0, maximum_jobs=given.jobs, interval="1s", wait_count=300)
         print(pp.run_pipeline(given.pipeline, given.output))
 
 
@@ -61,4 +89,4 @@ if __name__ == "__main__":
         main()
     except pp.InputError as error:
         print(f"Error: {error}", file=sys.stderr)
-        sys.exit(2)
+        sys.exit(error.exit_status)

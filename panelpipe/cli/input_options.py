@@ -42,6 +42,7 @@ _OPTIONS: list[tuple[str, dict[str, Any], str]] = [
     ("--distance-band", {"metavar": "D", "type": float}, "Build weights from units within D (km for --lonlat)."),
     ("--coordinates", {"metavar": "X,Y"}, "Columns of planar coordinates to build weights from."),
     ("--lonlat", {"metavar": "LON,LAT"}, "Columns of longitude and latitude to build weights from."),
+    ("--storage-options", {"metavar": "JSON"}, 'Options of fsspec for URLs, such as {"anon": true}.'),
 ]
 
 

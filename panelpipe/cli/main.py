@@ -7,13 +7,10 @@ import click
 
 from panelpipe import __version__
 from panelpipe.errors import InputError
+from panelpipe.runtime.cluster import stopping_on_sigterm
 
 COMMANDS = ("demo", "diagnose", "test", "inspect", "ingest", "run", "simulate", "montecarlo")
 """Each is the `command` of the module of that name."""
-
-
-class BadInput(click.ClickException):
-    exit_code = 2
 
 
 class Commands(click.Group):
@@ -25,9 +22,13 @@ class Commands(click.Group):
 
     def invoke(self, ctx: click.Context) -> Any:
         try:
-            return super().invoke(ctx)
+            with stopping_on_sigterm():
+                return super().invoke(ctx)
         except InputError as error:
-            raise BadInput(str(error)) from None
+            click.ClickException(str(error)).show()
+            ctx.exit(error.exit_status)
+        except MemoryError:
+            raise click.ClickException("Out of memory. Use a machine or workers with more, or less data.") from None
 
 
 @click.group(cls=Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120})

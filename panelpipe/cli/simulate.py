@@ -7,6 +7,7 @@ import click
 from panelpipe.cli.cluster_options import cluster_options
 from panelpipe.cli.command import Command
 from panelpipe.cli.input_options import given
+from panelpipe.errors import redact
 
 _ERRORS = ("normal", "student", "exponential", "gamma", "lognormal", "mixture", "contaminated", "outliers", "bimodal")
 
@@ -60,4 +61,4 @@ def command(store: str, **options: Any) -> None:
     simulate(store, **given(options))
     made = Store.open(store)
     variables = ", ".join(made.manifest["variables"])
-    click.echo(f"Wrote {store}: units {made.n_units:,}, periods {len(made.periods):,}, variables {variables}.")
+    click.echo(f"Wrote {redact(store)}: units {made.n_units:,}, periods {len(made.periods):,}, variables {variables}.")

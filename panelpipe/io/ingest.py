@@ -4,7 +4,7 @@ import os
 from typing import Any, Unpack
 
 from panelpipe.io.join.prepare import prepare
-from panelpipe.io.options import InputOptions, check_options
+from panelpipe.io.options import InputOptions, check_options, located
 from panelpipe.io.store.writer import StoreWriter
 
 
@@ -23,5 +23,5 @@ def ingest(
     to deal with in the columns that it uses; a unit with no row for some period needs `missing`.
     """
     checked = check_options(options)
-    with StoreWriter(store, overwrite=overwrite) as writer:
+    with StoreWriter(located(store, checked), overwrite=overwrite) as writer:
         writer.publish(prepare(data, weights, None, checked).in_order().write(writer))

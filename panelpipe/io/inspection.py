@@ -11,7 +11,7 @@ from panelpipe.io.join.gaps import absent_rows, missing_cells
 from panelpipe.io.join.joined import given_weights, join
 from panelpipe.io.join.prepare import open_source
 from panelpipe.io.join.source import Source
-from panelpipe.io.options import InputOptions, check_options
+from panelpipe.io.options import InputOptions, check_options, located
 from panelpipe.io.store.manifest import VERSION
 from panelpipe.io.store.reader import Store
 from panelpipe.io.store.verify import verify
@@ -36,6 +36,7 @@ _EDGE_HEADERS = ({"source", "target"}, {"from", "to"}, {"focal", "neighbor"}, {"
 def inspect(path: Any, weights: Any, options: InputOptions) -> Report:
     """Sections of (name, value) facts. What would stop a test is in the section `PROBLEMS`."""
     options = check_options(options)
+    path, weights = located(path, options), located(weights, options)
     if path is None:
         report = _weights_file(weights, options)
     elif store := Store.at(path):

@@ -14,14 +14,14 @@ from typing import Any, Self
 
 import numpy as np
 
-from panelpipe.errors import InputError
+from panelpipe.errors import InputError, redact
 from panelpipe.io.join.cells import Cells, inverse
 from panelpipe.io.join.from_store import store_names
 from panelpipe.io.join.gaps import balance, missing_cells
 from panelpipe.io.join.joined import Joined, given_weights
 from panelpipe.io.join.prepare import prepare
 from panelpipe.io.join.source import ColumnNames
-from panelpipe.io.options import InputOptions, check_options, flag
+from panelpipe.io.options import InputOptions, check_options, flag, located
 from panelpipe.io.store.reader import Store
 from panelpipe.io.store.writer import StoreWriter, is_missing
 from panelpipe.panel.arrays import Array, MemoryGrid
@@ -35,7 +35,7 @@ _FOR_WEIGHTS_FILES = ("positions_from", "weights_values", "undirected", "edge_co
 def load_panel(data: Any, weights: Any, columns: Collection[str], options: InputOptions) -> Panel:
     """The `columns` of a table, store, DataFrame or Dataset, with no missing cell and joined to the weights."""
     options = check_options(options)
-    store = Store.at(data)
+    store = Store.at(located(data, options))
     if store and _serves_as_it_is(store, names := store_names(store, columns, options), weights, options):
         return _panel(store, names, options, store)
     joined = prepare(store or data, weights, columns, options)
@@ -68,7 +68,7 @@ def _lay_out(joined: Joined, options: InputOptions) -> Panel:
     if source.cells.in_memory:
         return _panel(joined, source.names, options, source.store)
     scratch = _Scratch()
-    with StoreWriter(scratch.path) as writer:
+    with StoreWriter(scratch.path, scratch=True) as writer:
         writer.publish(joined.write(writer))
     return replace(_panel(Store.open(scratch.path), source.names, options, source.store), scratch=scratch)
 
@@ -109,7 +109,7 @@ def _panel(held: Store | Joined, names: ColumnNames, options: InputOptions, orig
         calendar=calendar,
         groups=grouping,
         notes=tuple(notes),
-        provenance=provenance | ({"store": origin.location} if origin else {}),
+        provenance=provenance | ({"store": redact(origin.location)} if origin else {}),
     )
 
 

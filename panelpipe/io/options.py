@@ -1,11 +1,13 @@
 """Every option that says how to read data and weights. Each is also a flag of the same name."""
 
+import json
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, cast, get_args, get_origin
 
 from panelpipe.errors import InputError, suggest
 from panelpipe.io.tables.options import TableOptions
 from panelpipe.io.weights.options import WeightsOptions, column_names
+from panelpipe.runtime.files import with_options
 
 
 class InputOptions(TableOptions, WeightsOptions, total=False):
@@ -18,6 +20,7 @@ class InputOptions(TableOptions, WeightsOptions, total=False):
     date_order: Literal["dmy", "mdy", "ymd"]
     wide: str | Sequence[str]
     categorical: str | Sequence[str]
+    storage_options: Mapping[str, Any]
 
 
 def check_options(options: Mapping[str, Any]) -> InputOptions:
@@ -31,11 +34,29 @@ def check_options(options: Mapping[str, Any]) -> InputOptions:
     return cast(InputOptions, checked)
 
 
+def check_storage_options(given: Any) -> dict[str, Any]:
+    """They travel to workers as JSON. The message never quotes them."""
+    try:
+        options = json.loads(given if isinstance(given, str) else json.dumps(dict(given)))
+        if all(isinstance(value, dict) for key, value in options.items() if "://" in key):
+            return dict(options)
+    except (TypeError, ValueError, AttributeError):
+        pass
+    raise InputError('--storage-options takes a mapping that JSON can hold, such as {"anon": true}.')
+
+
+def located(thing: Any, options: InputOptions) -> Any:
+    """Data, weights or a store, which if it is a URL now carries its storage options."""
+    return with_options(thing, options.get("storage_options"))
+
+
 def flag(key: str) -> str:
     return "--" + key.replace("_", "-")
 
 
 def _checked(key: str, value: Any, kind: Any) -> Any:
+    if key == "storage_options":
+        return check_storage_options(value)
     if get_origin(kind) is Literal and value not in get_args(kind):
         choices = [str(choice) for choice in get_args(kind)]
         raise InputError(

@@ -5,16 +5,15 @@ from typing import Any, Literal
 
 import numpy as np
 
-from panelpipe.errors import InputError
+from panelpipe.errors import Damaged
 from panelpipe.io.join.prepare import prepare
 from panelpipe.io.options import InputOptions, check_options
 from panelpipe.io.store.chunks import StoredArray
-from panelpipe.io.store.manifest import Manifest, NewerStore, array_entries
+from panelpipe.io.store.manifest import Manifest, array_entries
 from panelpipe.io.store.reader import Store
 from panelpipe.io.store.verify import verify
 from panelpipe.io.store.writer import StoreWriter
 from panelpipe.panel.tiling import blocks
-from panelpipe.runtime.storage import Unreachable
 
 
 @dataclass(frozen=True)
@@ -57,16 +56,14 @@ def update_store(data: Any, store: Any, weights: Any, options: InputOptions) -> 
 def _existing(writer: StoreWriter) -> tuple[Store | None, str]:
     try:
         return Store.open(writer.location) if writer.replacing else None, ""
-    except (NewerStore, Unreachable):
-        raise
-    except InputError:
+    except Damaged:
         return None, "its manifest was damaged"
 
 
 def _damage(store: Store) -> list[str]:
     try:
         verify(store)
-    except InputError as error:
+    except Damaged as error:
         return [f"it was damaged ({str(error).split('. ')[0]})"]
     return []
 
@@ -105,6 +102,6 @@ def _first_revised(before: StoredArray, after: StoredArray) -> int | None:
         # A chunk that has grown still fits its old checksum if its old periods are as they were.
         for units in blocks(before.shape[1], before.chunk[1]):
             before.cut(slice(full * height, n_periods), units).read()
-    except InputError:
+    except Damaged:
         return full * height
     return None

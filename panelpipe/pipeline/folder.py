@@ -24,7 +24,7 @@ from typing import Any
 from panelpipe.errors import InputError
 from panelpipe.pipeline import history
 from panelpipe.pipeline.settings import PRIVATE
-from panelpipe.runtime import storage
+from panelpipe.runtime import files, storage
 from panelpipe.runtime.hashing import json_hash
 
 VERSION = 1
@@ -42,11 +42,12 @@ class PublishedRun:
 
     def read(self, name: str) -> bytes | None:
         """A file of the run, if it is still as it was published."""
-        try:
-            content = (self.folder / name).read_bytes()
-        except OSError:
-            return None
-        return content if hashlib.sha256(content).hexdigest() == self.manifest["files"].get(name) else None
+        content = _read(self.folder / name)
+        return (
+            content
+            if content is not None and hashlib.sha256(content).hexdigest() == self.manifest["files"].get(name)
+            else None
+        )
 
     @cached_property
     def _results(self) -> dict[str, dict[str, Any]]:
@@ -106,16 +107,23 @@ class OutputFolder:
         return os.readlink(self.latest) if self.latest.is_symlink() else ""
 
     def numbers(self) -> list[int]:
-        with storage.reporting("read", str(self.runs)):
+        with files.reporting("read", str(self.runs)):
             names = os.listdir(self.runs) if self.runs.is_dir() else []
         return [int(name) for name in names if re.fullmatch(r"[0-9]{6}|[1-9][0-9]{6}", name)]
 
 
+def _read(path: Path) -> bytes | None:
+    """A disk that fails to answer stops the run. Passing over the file would lose its history."""
+    with files.reporting("read", str(path)):
+        return storage.read(str(path))
+
+
 def _open(folder: Path) -> PublishedRun | None:
+    contents = [_read(folder / name) or b"" for name in (MANIFEST, HISTORY)]
     try:
-        manifest, past = (json.loads((folder / name).read_bytes()) for name in (MANIFEST, HISTORY))
+        manifest, past = map(json.loads, contents)
         versions = {MANIFEST: (manifest["version"], VERSION), HISTORY: (past["version"], history.VERSION)}
-    except (OSError, ValueError, KeyError, TypeError):
+    except (ValueError, KeyError, TypeError):
         return None
     for name, (written, known) in versions.items():
         if written != known:
@@ -132,11 +140,11 @@ class DraftRun:
 
     def __init__(self, output: OutputFolder) -> None:
         self.number, self._output = max(output.numbers(), default=0) + 1, output
-        self._folder, self._computed = output.private / "draft", output.private / "computed"
+        self._folder, self._computed = Path(storage.draft_in(output.private / "draft")), output.private / "computed"
         self._files: dict[str, str] = {}
         with self._writing():
-            storage.remove(str(self._folder))
-            self._folder.mkdir()
+            storage.remove(str(self._folder.parent))
+            self._folder.mkdir(parents=True)
             self._computed.mkdir(exist_ok=True)
 
     def remember(self, key: str, result: Mapping[str, Any]) -> None:
@@ -153,7 +161,8 @@ class DraftRun:
         path = self._folder / name
         self._files[name] = hashlib.sha256(content).hexdigest()
         with self._writing():
-            path.parent.mkdir(parents=True, exist_ok=True)
+            for folder in reversed(Path(name).parents[:-1]):  # not the draft itself: one that is gone must stay so
+                (self._folder / folder).mkdir(exist_ok=True)
             if same_as is not None:
                 with suppress(OSError):
                     os.link(same_as, path)
@@ -168,12 +177,13 @@ class DraftRun:
         self.write(MANIFEST, _as_json({**manifest, "checksum": json_hash(manifest)}))
         with self._writing():
             self._output.runs.mkdir(exist_ok=True)
+            storage.flush(self._output.path, ["runs"])
             storage.publish(self._folder, run := self._output.runs / f"{self.number:06}")
         self._output.settle(run)
         return run
 
     def _writing(self) -> AbstractContextManager[None]:
-        return storage.reporting("write", str(self._output.path))
+        return files.reporting("write", str(self._output.path))
 
 
 def _as_json(document: Mapping[str, Any]) -> bytes:

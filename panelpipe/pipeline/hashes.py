@@ -5,6 +5,7 @@ import os
 import re
 from functools import partial
 
+from panelpipe.errors import redact
 from panelpipe.io.store.manifest import is_store
 from panelpipe.io.store.reader import Store
 from panelpipe.runtime import files, storage
@@ -25,9 +26,9 @@ def input_hashes(url: str) -> dict[str, str]:
     A store has one hash, of its manifest, which holds a checksum of every chunk.
     """
     if is_store(url):
-        return {os.path.basename(url): json_hash(Store.open(url).manifest)}
-    parent = os.path.dirname(re.split(r"[*?\[]", url)[0])
-    calls = {file.removeprefix(parent).lstrip("/"): partial(file_hash, file) for file in input_files(url)}
+        return {files.name(url): json_hash(Store.open(url).manifest)}
+    parent = os.path.dirname(re.split(r"[*?\[]", redact(url))[0])
+    calls = {redact(file).removeprefix(parent).lstrip("/"): partial(file_hash, file) for file in input_files(url)}
     hashes = dict.fromkeys(calls, "")
     on_threads(calls, hashes.__setitem__)  # not on a cluster, whose workers need not see every input
     return hashes
@@ -35,8 +36,8 @@ def input_hashes(url: str) -> dict[str, str]:
 
 def input_files(url: str) -> list[str]:
     """Every file that reading a source may touch."""
-    with storage.reporting("read", url):
-        if any(storage.exists(f"{url}/{key}") for key in ("zarr.json", ".zgroup")):
+    with files.reporting("read", url):
+        if not files.is_remote_table(url) and any(storage.exists(f"{url}/{key}") for key in ("zarr.json", ".zgroup")):
             return [f"{url}/{key}" for key in sorted(storage.all_keys(url))]
         urls = files.expand(url)
         shapes = [file[:-4] for file in urls if file.lower().endswith(".shp")]

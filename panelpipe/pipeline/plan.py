@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 from panelpipe import __version__
-from panelpipe.errors import InputError
+from panelpipe.errors import InputError, redact
 from panelpipe.io.store.manifest import is_store
 from panelpipe.pipeline.analyses import Analysis, analyses_of
 from panelpipe.pipeline.folder import PublishedRun
@@ -24,7 +24,7 @@ def blaming(place: str) -> Iterator[None]:
     except InputError as error:
         flag = re.search(r"(?<![\w-])--(?!overwrite)([a-z]+(?:-[a-z]+)*)", str(error))
         hint = f" In a pipeline file, {flag[0]} is the key {flag[1].replace('-', '_')}." if flag else ""
-        raise InputError(f"In {place}: {error}{hint}") from error
+        raise type(error)(f"In {place}: {error}{hint}") from error
 
 
 def check_sources(pipeline: Pipeline) -> None:
@@ -57,11 +57,7 @@ class RunPlan:
     def settings(self) -> dict[str, Any]:
         """Those that bear on what is published: not where the work is done or kept, nor how the file is laid out."""
         places: Any = {"cluster": True, "store": True, "version": True, "output": {"folder"}}
-        settings = self.pipeline.settings.model_dump(exclude=places, exclude_none=True)
-        for table in (settings["data"], *settings["weights"].values()):
-            for key in {"source", "error_weights", "spacetime_weights"} & table.keys():
-                table[key] = re.sub(r"(?<=://)[^/]*@", "", table[key])  # a URL may hold a password
-        return settings
+        return self.pipeline.settings.model_dump(exclude=places, exclude_none=True)
 
     def recorded(self, weights: str) -> Mapping[str, Any]:
         """What the last run says of a store."""
@@ -106,11 +102,14 @@ class RunPlan:
 
     def lines(self) -> list[str]:
         """The plan in words."""
-        lines = [f"Read {key}: {url} (files: {len(self.hashes[key]):,})." for key, url in self.pipeline.sources.items()]
+        lines = [
+            f"Read {key}: {redact(url)} (files: {len(self.hashes[key]):,})."
+            for key, url in self.pipeline.sources.items()
+        ]
         ready = {name: feed.in_place or feed.is_current(self.recorded(name)) for name, feed in self.feeds.items()}
         for name, feed in self.feeds.items():
             action = "keep" if ready[name] else "update" if is_store(feed.location) else "create"
-            lines.append(f"Store {name}: {'read' if feed.in_place else action} {feed.location}.")
+            lines.append(f"Store {name}: {'read' if feed.in_place else action} {redact(feed.location)}.")
         for name, weights in self.pairs():
             model = self.pipeline.settings.models[name]
             window = model.window

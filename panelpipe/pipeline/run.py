@@ -3,7 +3,7 @@
 import os
 import platform
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
@@ -12,16 +12,16 @@ from pathlib import Path
 from typing import Any, Literal
 
 from panelpipe import __version__
-from panelpipe.errors import InputError
+from panelpipe.errors import InputError, redact
 from panelpipe.io.settings_file import check_settings
 from panelpipe.pipeline import history
 from panelpipe.pipeline.folder import DraftRun, OutputFolder
 from panelpipe.pipeline.plan import RunPlan, blaming, check_sources, hash_sources
 from panelpipe.pipeline.results import Collector
 from panelpipe.pipeline.settings import PRIVATE, ClusterSection, Pipeline
-from panelpipe.runtime import storage
 from panelpipe.runtime.cluster import cluster
 from panelpipe.runtime.execution import active_client, progress_bar
+from panelpipe.runtime.locks import locked
 
 _LIBRARIES = ("numpy", "scipy", "pandas", "pyarrow", "numba", "dask", "distributed", "zarr")
 _MOST_CHANGES_SHOWN = 20
@@ -63,7 +63,7 @@ def run_pipeline(
     folder.check()
     if dry_run:
         return _dry_run(RunPlan.of(checked, folder.last()), where)
-    with storage.locked(checked.output, queue=f"{PRIVATE}/lock"):
+    with locked(checked.output, f"{PRIVATE}/lock", queue=True) as check_lock:
         seconds: dict[str, float] = {}
         started = _now()
         with _timing(seconds, "hashing"):
@@ -74,7 +74,7 @@ def run_pipeline(
             return Run("unchanged", plan.last.folder, [], [f"Nothing has changed. {folder.shown(plan.last.folder)}"])
         plan.check()
         with _stores_turn(plan), cluster(workers=where.workers, scheduler=where.scheduler):
-            return _publish(plan, folder, {"started": started, "reasons": reasons, "seconds": seconds})
+            return _publish(plan, folder, {"started": started, "reasons": reasons, "seconds": seconds}, check_lock)
 
 
 def _cluster_for(pipeline: Pipeline, workers: int | None, scheduler: str | None) -> ClusterSection:
@@ -90,19 +90,19 @@ def _dry_run(plan: RunPlan, where: ClusterSection) -> Run:
         local = f"{where.workers} local workers" if where.workers else "threads"
         place = where.scheduler or ("the active cluster" if active_client() and not where.workers else local)
         formats = ", ".join(plan.pipeline.settings.output.styles)
-        lines += [f"Work on {place}.", f"Publish {formats} in {plan.pipeline.output}: {'; '.join(reasons)}."]
+        lines += [f"Work on {redact(place)}.", f"Publish {formats} in {plan.pipeline.output}: {'; '.join(reasons)}."]
     else:
         lines.append("Nothing has changed, so a run would write nothing.")
     return Run("planned" if reasons else "unchanged", plan.last.folder if plan.last else None, [], lines)
 
 
-def _stores_turn(plan: RunPlan) -> AbstractContextManager[None]:
+def _stores_turn(plan: RunPlan) -> AbstractContextManager[Any]:
     """Runs with different output folders may share their stores."""
     only_read = all(feed.in_place for feed in plan.feeds.values())
-    return nullcontext() if only_read else storage.locked(plan.pipeline.stores, queue=f"{PRIVATE}/stores.lock")
+    return nullcontext() if only_read else locked(plan.pipeline.stores, f"{PRIVATE}/stores.lock", queue=True)
 
 
-def _publish(plan: RunPlan, folder: OutputFolder, about: dict[str, Any]) -> Run:
+def _publish(plan: RunPlan, folder: OutputFolder, about: dict[str, Any], check_lock: Callable[[], None]) -> Run:
     with _timing(about["seconds"], "stores"):
         stores = _update_stores(plan)
     with _timing(about["seconds"], "models"):
@@ -130,6 +130,7 @@ def _publish(plan: RunPlan, folder: OutputFolder, about: dict[str, Any]) -> Run:
     }
     past = history.extended(plan.last.history if plan.last else None, manifest, results.conclusions)
     draft.write("summary.csv", results.summary().encode())
+    check_lock()
     published = draft.publish(manifest, past)
     lines = [*history.run_lines(past["runs"][-1], _MOST_CHANGES_SHOWN), folder.shown(published)]
     return Run("published", published, past["runs"][-1]["changes"], lines)

@@ -8,15 +8,15 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Annotated, Any, Literal, Self, get_args, get_origin
 
-from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field, create_model, model_validator
+from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field, PlainSerializer, create_model, model_validator
 
 from panelpipe import api
 from panelpipe.diagnosis.diagnose import diagnose
-from panelpipe.errors import InputError, suggest
+from panelpipe.errors import InputError, redact, suggest
 from panelpipe.families.registry import NAMES
 from panelpipe.families.selection import check_choice, held_values
 from panelpipe.inference.hypotheses import WORDS
-from panelpipe.io.options import InputOptions
+from panelpipe.io.options import InputOptions, check_storage_options
 from panelpipe.io.settings_file import Settings, check_settings, read_toml
 from panelpipe.io.weights.options import WeightsOptions
 from panelpipe.panel.formula import parse_formula
@@ -51,7 +51,8 @@ def _check_location(text: str) -> str:
 
 NameList = Annotated[Any, AfterValidator(_check_names)]
 Choices = Annotated[list[str], BeforeValidator(_as_list), Field(min_length=1)]
-Location = Annotated[str, AfterValidator(_check_location)]
+Location = Annotated[str, AfterValidator(_check_location), PlainSerializer(redact)]
+"""No dump of the settings, and so no manifest or hash, has a URL's secrets."""
 
 
 class PipelineSection(Settings):
@@ -77,7 +78,9 @@ def _is_choice(kind: Any) -> bool:
 
 _WEIGHTS_OPTIONS = WeightsOptions.__annotations__
 _DATA_OPTIONS = {
-    key: kind for key, kind in InputOptions.__annotations__.items() if key not in (*_WEIGHTS_OPTIONS, *OTHER_WEIGHTS)
+    key: kind
+    for key, kind in InputOptions.__annotations__.items()
+    if key not in (*_WEIGHTS_OPTIONS, *OTHER_WEIGHTS, "storage_options")
 }
 
 
@@ -194,6 +197,7 @@ class PipelineFile(PipelineSection):
     store: StoreSection = StoreSection()
     output: OutputSection = OutputSection()
     cluster: ClusterSection = ClusterSection()
+    storage_options: Annotated[Any, AfterValidator(check_storage_options)] = Field(default=None, exclude=True)
 
     def weights_of(self, model: ModelSection) -> list[str]:
         return list(dict.fromkeys(model.weights or self.weights))
@@ -243,16 +247,19 @@ class Pipeline:
     @property
     def stores(self) -> str:
         given = self.settings.store.folder
-        return os.path.join(self.output, "stores") if given is None else _beside(self.path, given)
+        return os.path.join(self.output, "stores") if given is None else self._address(given)
 
     @cached_property
     def sources(self) -> dict[str, str]:
         """The address of every input, under its key in the file."""
         locations = {"data.source": self.settings.data.source}
         for name in self.weights_in_use:
-            given = self.settings.weights[name].options(["source", *OTHER_WEIGHTS])
-            locations |= {f"weights.{name}.{key}": location for key, location in given.items()}
-        return {key: _beside(self.path, location) for key, location in locations.items()}
+            for key in ("source", *OTHER_WEIGHTS):
+                locations[f"weights.{name}.{key}"] = getattr(self.settings.weights[name], key)
+        return {key: self._address(location) for key, location in locations.items() if location is not None}
+
+    def _address(self, location: str) -> str:
+        return str(files.with_options(_beside(self.path, location), self.settings.storage_options))
 
     @property
     def weights_in_use(self) -> list[str]:

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 from panelpipe import __version__
-from panelpipe.errors import InputError
+from panelpipe.errors import Damaged, InputError, redact
 from panelpipe.io.join.from_dataset import is_dataset
 from panelpipe.io.join.from_store import store_names
 from panelpipe.io.options import InputOptions, check_options
-from panelpipe.io.store.manifest import NewerStore, is_store
+from panelpipe.io.store.manifest import is_store
 from panelpipe.io.store.reader import Store
 from panelpipe.io.store.verify import verify
 from panelpipe.io.tables.reader import open_table
@@ -37,7 +37,7 @@ def check_apart(pipeline: Pipeline, url: str) -> None:
 
 
 def _resolved(url: str) -> str:
-    return url if files.is_remote(url) else os.path.realpath(url).replace(os.sep, "/")
+    return redact(url) if files.is_remote(url) else os.path.realpath(url).replace(os.sep, "/")
 
 
 @dataclass(frozen=True)
@@ -83,9 +83,7 @@ class Feed:
         """What a run records of its store. While this stays the same, the store needs no update."""
         try:
             contents = json_hash(Store.open(self.location).manifest)
-        except NewerStore:
-            raise
-        except InputError:
+        except Damaged:
             contents = None
         return {"inputs": self.key, "contents": contents}
 
@@ -100,7 +98,7 @@ class Feed:
         elif "wide" not in self.options and not is_dataset(self.data):
             header = open_table(self.data, self.options, expected=keys).columns
             for column in (*keys, *(column for column in columns if column not in ("unit", "time"))):
-                find_column(column, header, os.path.basename(self.data))
+                find_column(column, header, files.name(self.data))
 
     def update(self, recorded: Mapping[str, Any]) -> str:
         """Bring the store up to date, and say what that took."""
@@ -108,15 +106,16 @@ class Feed:
             return "read in place"
         if self.is_current(recorded) and self._is_sound():
             return "unchanged"
-        with storage.reporting("write", self.location):
+        with files.reporting("write", self.location):
             if not storage.exists(self._claim):
                 storage.make_folders(os.path.dirname(self._claim), [""])
                 storage.put(self._claim, b"")
+                storage.flush(os.path.dirname(self.location), [f"{PRIVATE}/{os.path.basename(self._claim)}"])
         return str(update_store(self.data, self.location, self.weights, self.options))
 
     def check_ours(self) -> None:
         """An update may replace a store, so it must be one that a pipeline made."""
-        with storage.reporting("read", self.location):
+        with files.reporting("read", self.location):
             if not self.in_place and storage.exists(self.location) and not storage.exists(self._claim):
                 raise InputError(
                     f"{self.location} was not made by a pipeline, so it is never replaced. Move it, or choose "
@@ -131,6 +130,6 @@ class Feed:
     def _is_sound(self) -> bool:
         try:
             verify(Store.open(self.location))
-        except InputError:
+        except Damaged:
             return False
         return True

@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING
 
-from panelpipe import __version__
 from panelpipe.errors import InputError
+from panelpipe.runtime.watch import watching
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -28,11 +28,24 @@ def cluster(
         with _local(workers, memory_limit) as client:
             yield client
     elif scheduler is not None:
-        with _connect(scheduler) as client:
-            _check_workers(client, scheduler)
+        with _connect(scheduler) as client, watching(client):
             yield client
     else:
         yield None
+
+
+@contextmanager
+def stopping_on_sigterm() -> Iterator[None]:
+    """Within the block SIGTERM, which batch systems and service managers send, cleans up as Ctrl-C does."""
+
+    def stop(number: int, frame: object) -> None:
+        signal.signal(number, signal.SIG_IGN)  # a second one must not cut the clean-up short
+        raise SystemExit(128 + number)
+
+    with ExitStack() as stack:
+        if threading.current_thread() is threading.main_thread():
+            stack.callback(signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, stop) or signal.SIG_DFL)
+        yield
 
 
 @contextmanager
@@ -95,23 +108,3 @@ def _connect(address: str) -> "Client":
             f"Cannot reach a Dask scheduler at {address} ({error}). Check the address, which looks like "
             "tcp://host:8786, and that the scheduler is running."
         ) from None
-
-
-def _check_workers(client: "Client", address: str) -> None:
-    def installed() -> str | None:  # nested, so that it travels by value to a worker that lacks the package
-        try:
-            return str(__import__("panelpipe").__version__)
-        except ImportError:
-            return None
-
-    versions = client.run(installed)
-    if not versions:
-        logging.getLogger("panelpipe").warning("The cluster at %s has no workers yet; waiting for one.", address)
-        client.wait_for_workers(1)
-        versions = client.run(installed)
-    places = {f"The worker at {worker}": version for worker, version in versions.items()}
-    places["The scheduler"] = client.run_on_scheduler(installed)
-    for place, version in places.items():
-        if version != __version__:
-            has = "does not have panelpipe" if version is None else f"has panelpipe {version}"
-            raise InputError(f"{place} {has}. Install panelpipe {__version__} on the scheduler and every worker.")

@@ -2,10 +2,12 @@
 
 import sys
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
 from typing import TYPE_CHECKING, Any
+
+from panelpipe.runtime.watch import watching
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -33,7 +35,7 @@ def compute(*things: Any, label: str = "Computing") -> tuple[Any, ...]:
     shown = _SHOW_PROGRESS.get()
     with progress_bar(label) as report:
         if client is not None:
-            return _on_cluster(client, things, report) if shown else tuple(dask.compute(*things, scheduler=client))
+            return _on_cluster(client, things, report if shown else None)
         if _inside_worker():
             return tuple(dask.compute(*things, scheduler="synchronous"))
 
@@ -101,19 +103,21 @@ def progress_bar(label: str) -> Iterator[Callable[[float, float], None]]:
         _SHOW_PROGRESS.reset(token)
 
 
-def _on_cluster(client: "Client", things: tuple[Any, ...], report: Callable[[float, float], None]) -> tuple[Any, ...]:
+def _on_cluster(client: "Client", things: tuple[Any, ...], report: Callable[[float, float], None] | None) -> tuple:
+    """The work is submitted whether or not there are workers: an adaptive cluster starts some only then."""
     import dask
-    from distributed import wait
 
-    future = client.compute(dask.delayed(tuple)(list(things)))
-    most = 1
-    while not future.done():
-        left = client.run_on_scheduler(_tasks_left)
-        most = max(most, left)
-        report(most - left, most)
-        with suppress(TimeoutError):
-            wait(future, timeout=0.5)
-    return tuple(future.result())
+    with watching(client) as watch:
+        future, most = client.compute(dask.delayed(tuple)(list(things))), 1
+        try:
+            while watch.first_done([future]) is None:
+                if report and watch.n_threads:
+                    left = client.run_on_scheduler(_tasks_left)
+                    most = max(most, left)
+                    report(most - left, most)
+            return tuple(future.result())
+        finally:
+            future.release()
 
 
 def _tasks_left(dask_scheduler: Any) -> int:

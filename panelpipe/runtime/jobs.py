@@ -12,6 +12,7 @@ from functools import partial
 from typing import Any, TypeAlias
 
 from panelpipe.runtime.execution import active_client, on_threads, progress_bar
+from panelpipe.runtime.watch import Watch, watching
 
 AHEAD = 3
 """Jobs submitted for each thread of a cluster: enough to keep it busy, and few enough that millions stay small."""
@@ -46,7 +47,8 @@ def run_jobs(jobs: Sequence[Job], inputs: Any, label: str, receive: Receiver) ->
         if (client := active_client()) is None:
             _in_waves(jobs, token, inputs, finished)
         else:
-            _on_cluster(client, jobs, token, inputs, finished)
+            with watching(client) as watch:
+                _on_cluster(watch, jobs, token, inputs, finished)
 
 
 def _in_waves(jobs: Sequence[Job], token: str, inputs: Any, receive: Receiver) -> None:
@@ -62,27 +64,28 @@ def _in_waves(jobs: Sequence[Job], token: str, inputs: Any, receive: Receiver) -
         _forget(token)
 
 
-def _on_cluster(client: Any, jobs: Sequence[Job], token: str, inputs: Any, receive: Receiver) -> None:
+def _on_cluster(watch: Watch, jobs: Sequence[Job], token: str, inputs: Any, receive: Receiver) -> None:
     """Not in waves, since at the end of each the workers would wait for the slowest."""
-    from distributed import wait
-
-    waiting = enumerate(jobs)
+    client, waiting, n_done = watch.client, enumerate(jobs), 0
     running: dict[Any, int] = {}
     # A task, unlike scattered data, is made again when its worker dies. Dask does not search a partial for tasks.
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sending large graph")
         sent = client.submit(partial(operator.getitem, [inputs], 0), key=f"inputs-{token}")
     try:
-        for _ in jobs:
-            room = AHEAD * max(sum(client.nthreads().values()), 1) - len(running)
+        while n_done < len(jobs):
+            room = AHEAD * max(watch.n_threads, 1) - len(running)
             for place, job in itertools.islice(waiting, max(room, 0)):
                 running[client.submit(partial(_run, job, token), sent, key=f"replications-{uuid.uuid4().hex}")] = place
-            finished = next(iter(wait(list(running), return_when="FIRST_COMPLETED").done))
-            receive(running.pop(finished), finished.result())
+            if (finished := watch.first_done(list(running))) is not None:
+                receive(running.pop(finished), finished.result())
+                n_done += 1
     finally:
         with suppress(Exception):  # the cluster may be what failed, and that error is the one to report
-            client.cancel([*running, sent])
-            client.run(_forget, token, on_error="ignore")
+            for future in (*running, sent):
+                future.release()
+            if watch.n_threads and client.status == "running":
+                client.run(_forget, token, on_error="ignore")
 
 
 def _run(job: Job, token: str, inputs: Any) -> Any:

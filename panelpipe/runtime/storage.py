@@ -1,20 +1,24 @@
-"""Reads, publishes, removes and locks panelpipe's own files, on a local disk or through fsspec.
+"""Reads, publishes and removes panelpipe's own files, on a local disk or through fsspec.
 
-What is published is first a draft, which `publish` renames. An object store needs none: an upload is whole or absent.
+What is published is first a draft, which is flushed to the disk and renamed. An object store needs none: an upload is
+whole or absent. Every key is literal: fsspec's `rm`, `copy` and `open` take * and [ ] for patterns, and are never used.
 """
 
-import logging
+import errno
 import os
 import shutil
 import uuid
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
-from pathlib import Path
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 from panelpipe.errors import InputError
-from panelpipe.runtime.files import filesystem, is_remote
+from panelpipe.runtime.files import filesystem, is_remote, reporting, without_options
 
+AT_ONCE = 16
+"""Requests to a disk or a server that wait side by side."""
 WORK = "manifest/work"
 """Within a store that is being written, the folder of files that do not stay."""
 
@@ -28,8 +32,15 @@ def read(url: str, start: int = 0, stop: int | None = None) -> bytes | None:
         with open(url, "rb") as file:
             file.seek(start)
             return file.read(-1 if stop is None else stop - start)
-    except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
-        return None
+    except OSError as error:
+        if _is_absent(error, url) or isinstance(error, IsADirectoryError):
+            return None
+        raise
+
+
+def _is_absent(error: OSError, url: str) -> bool:
+    impossible_name = error.errno == errno.EINVAL and not is_remote(url)  # a pattern, on Windows
+    return impossible_name or isinstance(error, FileNotFoundError | NotADirectoryError)
 
 
 def read_many(urls: Sequence[str]) -> Iterable[bytes | None]:
@@ -38,74 +49,122 @@ def read_many(urls: Sequence[str]) -> Iterable[bytes | None]:
         return map(read, urls)
     system, _ = filesystem(urls[0])
     nothing = [None] * len(urls)
-    contents = system.cat_ranges([system._strip_protocol(url) for url in urls], nothing, nothing, on_error="return")
+    paths = [system._strip_protocol(without_options(url)) for url in urls]
+    contents = system.cat_ranges(paths, nothing, nothing, on_error="return")
     for content in contents:
         if isinstance(content, Exception) and not isinstance(content, FileNotFoundError):
             raise content
     return [None if isinstance(content, Exception) else content for content in contents]
 
 
+def flush(root: str | Path, keys: Iterable[str]) -> None:
+    """Make files, and the folders from `root` down to them, outlast a power cut. Many at once cost little more."""
+    if not is_remote(str(root)):
+        paths = {part for key in map(PurePosixPath, keys) for part in (key, *key.parents)}
+        _each(_flush, [f"{root}/{path}" if path.name else str(root) for path in paths])
+
+
+def _flush(path: str) -> None:
+    try:
+        handle = os.open(path, os.O_RDONLY if os.name == "posix" else os.O_RDWR)
+    except PermissionError:  # a folder on Windows, or one that may be written and not listed
+        return
+    try:
+        os.fsync(handle)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS):  # the file system has no such thing
+            raise
+    finally:
+        os.close(handle)
+
+
 def publish(draft: str | Path, path: str | Path) -> None:
-    """Give a finished file, link or folder its name, at one stroke. A folder with files in it is not replaced."""
+    """Give a finished file, link or folder its name, for good. A folder with files in it is not replaced."""
+    if not os.path.islink(draft):
+        flush(draft, ["", *all_keys(str(draft))])
     os.replace(draft, path)
+    _flush(os.path.dirname(os.path.abspath(path)))
+
+
+def draft_in(folder: str | Path) -> str:
+    return f"{folder}/.draft-{uuid.uuid4().hex}"
 
 
 @contextmanager
-def drafting(path: str | Path, drafts: str | Path, replace_folder: bool = False) -> Iterator[str]:
+def drafting(path: str | Path, drafts: str | Path, flushed: bool = True) -> Iterator[str]:
     """A new name in the folder `drafts`. What the block makes there is published as `path`, or removed on a failure."""
-    draft = f"{drafts}/.draft-{uuid.uuid4().hex}"
+    draft = draft_in(drafts)
     try:
         yield draft
-        if replace_folder:
-            shutil.rmtree(path, ignore_errors=True)
-        publish(draft, path)
+        (publish if flushed else os.replace)(draft, path)
     except BaseException:
         with suppress(OSError):
             remove(draft)
         raise
 
 
-def write(root: str, key: str, pieces: Iterable[Any], drafts: str = WORK) -> None:
-    """Replace a file at one stroke. No folder is made, so a task that outlives its ingest leaves nothing behind."""
+def write(root: str, key: str, pieces: Iterable[Any], drafts: str = WORK, flushed: bool = False) -> None:
+    """Replace a file at one stroke. No folder is made, so a task that outlives its ingest leaves nothing behind.
+
+    Unless it is `flushed`, a file that matters must go through `flush` before anything refers to it.
+    """
     if is_remote(root):
         put(f"{root}/{key}", b"".join(pieces))
         return
-    with drafting(f"{root}/{key}", f"{root}/{drafts}") as draft, open(draft, "wb") as file:
+    with drafting(f"{root}/{key}", f"{root}/{drafts}", flushed) as draft, open(draft, "wb") as file:
         file.writelines(pieces)
 
 
-def put(url: str, content: bytes) -> None:
+def put(url: str, content: bytes, **condition: str) -> None:
     """Write with no draft: an upload, or a mark that comes before there is a folder for drafts."""
     system, path = filesystem(url)
-    system.pipe_file(path, content)
+    try:
+        system.pipe_file(path, content, **condition)
+    except NotImplementedError:
+        raise InputError(f"Cannot write to {url}, which can only be read. Name another place.") from None
+
+
+def create(url: str, content: bytes) -> bool:
+    """Write unless the file exists, and tell which. On S3 this is a conditional write."""
+    try:
+        if is_remote(url):
+            put(url, content, mode="create")
+        else:
+            with open(url, "xb") as file:
+                file.write(content)
+    except FileExistsError:
+        return False
+    except OSError as error:
+        if error.errno == errno.ENOSYS:  # a service that rejects the condition
+            put(url, content)
+        elif is_remote(url) and exists(url):  # services word a failed condition in several ways
+            return False
+        else:
+            raise
+    return True
 
 
 def write_text(location: str | Path, text: str) -> None:
     """Replace a file that the user named, so that a failure leaves the old one."""
-    try:
-        if is_remote(str(location)):
-            import fsspec
-
-            with fsspec.open(str(location), "wb") as remote:
-                remote.write(text.encode())
-        elif os.path.exists(location) and not os.path.isfile(location):  # a pipe or a device
-            Path(location).write_bytes(text.encode())
+    with reporting("write to", url := str(location)):
+        if is_remote(url):
+            put(url, text.encode())
+        elif os.path.exists(url) and not os.path.isfile(url):  # a pipe or a device
+            Path(url).write_bytes(text.encode())
         else:
-            write(*os.path.split(os.path.realpath(location)), [text.encode()], drafts=".")
-    except (OSError, ImportError, ValueError) as error:
-        raise InputError(f"Cannot write to {location}: {getattr(error, 'strerror', None) or error}.") from None
+            write(*os.path.split(os.path.realpath(url)), [text.encode()], drafts=".", flushed=True)
 
 
 def copy(origin: str, root: str, keys: Sequence[str]) -> None:
     """Put files of the folder `origin` in `root`, each at one stroke. On a local disk they are linked if possible."""
     if is_remote(root):
-        system, path = filesystem(root)
-        if keys:
-            system.copy([f"{filesystem(origin)[1]}/{key}" for key in keys], [f"{path}/{key}" for key in keys])
+        (system, path), source = filesystem(root), filesystem(origin)[1]
+        _each(lambda key: system.cp_file(f"{source}/{key}", f"{path}/{key}"), keys)
         return
     make_folders(root, {os.path.dirname(key) for key in keys})
     for key in keys:
-        with drafting(f"{root}/{key}", f"{root}/{WORK}") as draft:
+        # A file that is replaced may be in use, so what takes its place must be on the disk first.
+        with drafting(f"{root}/{key}", f"{root}/{WORK}", flushed=exists(f"{root}/{key}")) as draft:
             try:
                 os.link(f"{origin}/{key}", draft)
             except OSError:
@@ -119,10 +178,17 @@ def make_folders(root: str, keys: Iterable[str]) -> None:
 
 
 def exists(url: str) -> bool:
-    if not is_remote(url):
-        return os.path.lexists(url)
-    system, path = filesystem(url)
-    return bool(system.exists(path))
+    """A refusal to say is raised, and is not a no."""
+    if is_remote(url):
+        system, path = filesystem(url)
+        return bool(system.exists(path))
+    try:
+        os.lstat(url)
+    except OSError as error:
+        if _is_absent(error, url):
+            return False
+        raise
+    return True
 
 
 def children(url: str) -> list[str]:
@@ -136,15 +202,16 @@ def children(url: str) -> list[str]:
 
 
 def all_keys(url: str) -> list[str]:
+    """The files below a folder. Of a file, the one key is empty."""
     system, path = filesystem(url)
     return [name[len(path) + 1 :] for name in system.find(path)]
 
 
 def remove(url: str) -> None:
+    """A file, or a folder in which nobody but panelpipe keeps anything."""
     with suppress(FileNotFoundError):
         if is_remote(url):
-            system, path = filesystem(url)
-            system.rm(path, recursive=True)
+            remove_keys(url, all_keys(url))
         elif os.path.isdir(url) and not os.path.islink(url):
             # A task that was running when its ingest failed may still add a file.
             shutil.rmtree(url, ignore_errors=True)
@@ -154,46 +221,25 @@ def remove(url: str) -> None:
             os.remove(url)
 
 
-@contextmanager
-def locked(folder: str, queue: str | None = None) -> Iterator[None]:
-    """Keep other writers out of a local folder. The lock ends with its process. Object stores have none.
-
-    A second writer is refused. With `queue`, the key of a lock file, it waits its turn, and the lock must work.
-    """
-    if is_remote(folder) or (queue is None and os.name != "posix"):
-        yield
+def remove_keys(root: str, keys: Sequence[str]) -> None:
+    """These files of a folder, and the folders that are then empty."""
+    if is_remote(root):
+        system, path = filesystem(root)
+        _each(system.rm_file, [f"{path}/{key}" if key else path for key in keys])
         return
-    from filelock import lock_descriptor
-
-    with ExitStack() as stack:
-        with reporting("write", folder):
-            make_folders(folder, [os.path.dirname(queue or "")])
-            handle = os.open(f"{folder}/{queue or ''}", os.O_RDWR | os.O_CREAT if queue else os.O_RDONLY, 0o666)
-            stack.callback(os.close, handle)
-            if queue is None:
-                with suppress(OSError):  # some network file systems have no locks
-                    if not lock_descriptor(handle, blocking=False):
-                        raise InputError(f"Another process is writing {folder}. Try again when it has finished.")
-            elif not lock_descriptor(handle, blocking=False):
-                logging.getLogger("panelpipe").warning("Another run is using %s; waiting for it to finish.", folder)
-                lock_descriptor(handle)
-        yield
+    for key in keys:
+        os.remove(f"{root}/{key}")
+    for folder, _, _ in os.walk(root, topdown=False):
+        with suppress(OSError):
+            os.rmdir(folder)
 
 
-class Unreachable(InputError):
-    """The storage refused or did not answer, which says nothing about what it holds."""
-
-
-@contextmanager
-def reporting(action: str, url: str) -> Iterator[None]:
-    """Turn a refusal by the disk or by an object store's client into an input error."""
-    try:
-        yield
-    except Exception as error:
-        from_client = type(error).__module__.split(".")[0] in ("botocore", "aiobotocore", "aiohttp", "gcsfs", "azure")
-        if not (from_client or isinstance(error, OSError)):
-            raise
-        raise Unreachable(f"Cannot {action} {url}: {error}") from error
+def _each(action: Callable[[str], Any], names: Sequence[str]) -> None:
+    if len(names) == 1:
+        action(names[0])
+        return
+    with ThreadPoolExecutor(AT_ONCE) as pool:
+        list(pool.map(action, names))
 
 
 def unseen(root: str) -> InputError:

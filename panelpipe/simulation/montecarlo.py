@@ -9,7 +9,8 @@ from typing import Any
 
 import pandas as pd
 
-from panelpipe.runtime import storage
+from panelpipe.errors import InputError
+from panelpipe.runtime import files, storage
 from panelpipe.runtime.execution import showing_progress
 from panelpipe.runtime.jobs import Job, run_jobs
 from panelpipe.simulation.experiment import Experiment, read_experiment
@@ -17,6 +18,11 @@ from panelpipe.simulation.rates import Tally, failures_table, rates_table
 from panelpipe.simulation.run_folder import RunFolder, opened
 from panelpipe.simulation.sampling import World, run_design, sizes
 from panelpipe.simulation.statistics import aligned
+
+MOST_TASKS = 1_000_000
+"""Each is held by the client, and saved as a file."""
+MOST_VALUES = 500_000_000
+"""Of one sample, which one task holds whole."""
 
 
 def montecarlo(
@@ -32,11 +38,31 @@ def montecarlo(
     are the same on any number of workers.
     """
     planned = read_experiment(experiment, replications)
+    _check_size(planned)
     with opened(output, planned.designs) as folder:
         with showing_progress():
             complete(planned, folder)
-        with storage.reporting("write", str(folder.path)):
+        with files.reporting("write", str(folder.path)):
             return _write_results(planned, folder)
+
+
+def _check_size(experiment: Experiment) -> None:
+    n_tasks = 0
+    for design in experiment.designs:
+        process = design.process
+        given = experiment.weights.get(process.weights)
+        n_units = process.units or (given.matrix.shape[0] if given else 1)
+        if (n_values := n_units * (process.periods + process.warm_up) * (1 + len(process.regressors))) > MOST_VALUES:
+            raise InputError(
+                f"A sample of the design {design.name} has {n_values:,} values, and the limit is {MOST_VALUES:,}. "
+                "Take fewer units or periods, or write one such panel to a store with simulate."
+            )
+        n_tasks += -(-design.replications // sizes(design, experiment.weights)[1])
+    if n_tasks > MOST_TASKS:
+        raise InputError(
+            f"The experiment needs {n_tasks:,} batches, and the limit is {MOST_TASKS:,}. Ask for fewer replications, "
+            "or split its designs among several runs."
+        )
 
 
 def complete(experiment: Experiment, folder: RunFolder) -> None:
@@ -65,8 +91,9 @@ def _write_results(experiment: Experiment, folder: RunFolder) -> pd.DataFrame:
     storage.write_text(folder.path / "failures.csv", failures.to_csv(index=False, lineterminator="\n"))
     write_raw(folder, tallies)
     (plots := folder.path / "plots").mkdir(exist_ok=True)
-    for stale in (*plots.glob("*-size.png"), *plots.glob("*-power.png")):
-        stale.unlink()
+    names = (*folder.earlier_designs, *(design.name for design in experiment.designs))
+    for stale, kind in itertools.product({name.rpartition("-")[0] for name in names}, ("size", "power")):
+        (plots / f"{stale}-{kind}.png").unlink(missing_ok=True)
     for _, grid in itertools.groupby(tallies, lambda tally: tally.design.grid):
         plot_grid(list(grid), min(levels, key=lambda level: abs(level - 0.05)), plots)
     if len(failures):

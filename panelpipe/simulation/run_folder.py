@@ -21,7 +21,8 @@ import numpy as np
 from panelpipe import __version__
 from panelpipe.errors import InputError
 from panelpipe.inference.hypotheses import Hypothesis
-from panelpipe.runtime import storage
+from panelpipe.runtime import files, storage
+from panelpipe.runtime.locks import locked
 from panelpipe.simulation.experiment import Design
 from panelpipe.simulation.statistics import Statistics, Test
 
@@ -34,6 +35,8 @@ class RunFolder:
     path: Path
     made_by: str
     """The version of panelpipe that computed the saved batches."""
+    earlier_designs: tuple[str, ...] = ()
+    """The names that the folder listed when it was opened."""
 
     def saved(self, key: str) -> list[range]:
         names = (re.fullmatch(r"(\d+)-(\d+)", file.stem) for file in (self.path / "batches" / key).glob("*.npz"))
@@ -51,7 +54,7 @@ class RunFolder:
         header = {"tests": [astuple(test) for test in batch.tests], "reasons": list(batch.failures)}
         arrays: dict[str, Any] = {"statistic": batch.statistic, "df": batch.df, "log_p": batch.log_p}
         arrays["failures"] = np.array(list(batch.failures.values()), bool)
-        with storage.reporting("write", str(self.path)):
+        with files.reporting("write", str(self.path)):
             file.parent.mkdir(parents=True, exist_ok=True)
             with storage.drafting(file, self.path / DRAFTS) as draft, open(draft, "wb") as stream:
                 np.savez(stream, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
@@ -88,7 +91,7 @@ def opened(location: str | os.PathLike[str], designs: Sequence[Design]) -> Itera
     if "://" in str(location):
         raise InputError(f"A run's folder is a local path, not a URL like {location}. Workers need not see it.")
     path = Path(location)
-    with storage.locked(str(path)):
+    with locked(str(path)):
         folder = _continued(path, designs)
         described = {
             design.key: {"name": design.name, "process": design.process.model_dump(mode="json", exclude_defaults=True)}
@@ -96,7 +99,7 @@ def opened(location: str | os.PathLike[str], designs: Sequence[Design]) -> Itera
         }
         record = {"format": FORMAT, "panelpipe": folder.made_by, "designs": described}
         storage.write_text(path / "run.json", json.dumps(record, indent=1) + "\n")
-        with storage.reporting("write", str(path)):
+        with files.reporting("write", str(path)):
             (path / DRAFTS).mkdir(exist_ok=True)
         try:
             yield folder
@@ -105,10 +108,12 @@ def opened(location: str | os.PathLike[str], designs: Sequence[Design]) -> Itera
 
 
 def _continued(path: Path, designs: Sequence[Design]) -> RunFolder:
+    with files.reporting("read", str(path)):
+        content = storage.read(str(path / "run.json"))
     try:
-        record = json.loads((path / "run.json").read_bytes())
+        record = json.loads(content or b"")
         version = record["format"]
-    except (OSError, ValueError, KeyError, TypeError):
+    except (ValueError, KeyError, TypeError):
         if any(not child.name.startswith(".") for child in path.iterdir()):
             raise InputError(
                 f"{path} holds files and is not a Monte Carlo run. Choose a new or empty folder."
@@ -116,7 +121,7 @@ def _continued(path: Path, designs: Sequence[Design]) -> RunFolder:
         return RunFolder(path, __version__)
     if version != FORMAT:
         raise InputError(f"{path} is a run of format {version}, and this panelpipe reads {FORMAT}. Upgrade panelpipe.")
-    folder = RunFolder(path, record["panelpipe"])
+    folder = RunFolder(path, record["panelpipe"], tuple(entry["name"] for entry in record["designs"].values()))
     started = {key: entry["name"] for key, entry in record["designs"].items() if folder.saved(key)}
     wanted = {design.key for design in designs}
     if lost := [name for key, name in started.items() if key not in wanted]:

@@ -23,7 +23,7 @@ from panelpipe.panel.arrays import Array
 from panelpipe.panel.panel import Role
 from panelpipe.panel.periods import Periods
 from panelpipe.panel.tiling import blocks
-from panelpipe.runtime import storage
+from panelpipe.runtime import files, storage
 from panelpipe.runtime.graph import Graph, Lazy
 from panelpipe.simulation.drawing import Common, draw_inputs, draw_regressors, drawn_periods
 from panelpipe.simulation.layouts import KEYS, LAYOUTS, layout_of, read_weights
@@ -72,7 +72,7 @@ def _described(keywords: Mapping[str, Any]) -> tuple[Process, dict[str, Weights]
         source = keywords.get(key)
         if source is not None and not (isinstance(source, str) and source in LAYOUTS):
             keywords[key] = f"{key} from " + (
-                os.path.basename(source) if isinstance(source, str | os.PathLike) else type(source).__name__
+                files.name(source) if isinstance(source, str | os.PathLike) else type(source).__name__
             )
             given[keywords[key]] = read_weights(source)
     return check_settings(keywords, Process, "The process"), given
@@ -103,7 +103,7 @@ class _Setup:
 
     def put(self, name: str, arrays: Mapping[str, Any]) -> None:
         np.savez(buffer := io.BytesIO(), **arrays)
-        with storage.reporting("write", self.target.root):
+        with files.reporting("write", self.target.root):
             storage.write(self.target.root, f"{storage.WORK}/{name}", [buffer.getbuffer()])
 
     def get(self, name: str) -> dict[str, Array]:

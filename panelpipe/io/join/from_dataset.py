@@ -37,7 +37,7 @@ def is_dataset(data: Any) -> bool:
 
 def dataset_source(data: Any, asked: Collection[str] | None, options: InputOptions) -> Source:
     if isinstance(data, str | os.PathLike):
-        name = os.path.basename(files.address(data))
+        name = files.name(data)
         with files.reading(name):
             data, notes = _open(files.address(data), name, asked)
             return _source(data, name, notes, asked, options)
@@ -49,7 +49,7 @@ def _engine(url: str) -> str | None:
         return "netcdf"
     if files.is_remote_table(url):
         return None
-    with storage.reporting("read", url):
+    with files.reporting("read", url):
         return "zarr" if any(storage.exists(f"{url}/{key}") for key in ("zarr.json", ".zgroup")) else None
 
 
@@ -59,7 +59,9 @@ def _open(url: str, name: str, asked: Collection[str] | None) -> tuple[Any, list
     with warnings.catch_warnings(action="ignore"):
         if _engine(url) == "zarr":
             notes = _check_zarr(url, name, asked)
-            return xarray.open_zarr(url, consolidated=False, chunks={}), notes
+            return xarray.open_zarr(
+                files.without_options(url), consolidated=False, chunks={}, storage_options=files.options_of(url) or None
+            ), notes
         with files.open_file(files.expand(url)[0]) as file:
             engine = "scipy" if file.read(3) == b"CDF" else "h5netcdf"
         if engine == "h5netcdf":
@@ -72,7 +74,8 @@ def _check_zarr(url: str, name: str, asked: Collection[str] | None) -> list[str]
     """Zarr leaves out a chunk that holds only the fill value, so a lost chunk cannot be told from one of those."""
     import zarr
 
-    arrays = dict(zarr.open_group(url, mode="r", use_consolidated=False).arrays())
+    plain, options = files.without_options(url), files.options_of(url) or None
+    arrays = dict(zarr.open_group(plain, mode="r", use_consolidated=False, storage_options=options).arrays())
     check_units(max((length for array in arrays.values() for length in array.shape), default=0), name)
     wanted = None if asked is None else {column.casefold() for column in asked}
     return [

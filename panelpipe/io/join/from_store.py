@@ -71,7 +71,7 @@ def store_source(store: Store, asked: Collection[str] | None, options: InputOpti
         first_seen=first_seen is not None,
         notes=manifest["notes"],
         refused=manifest["refused"],
-        provenance=manifest["provenance"],
+        provenance=store.origins,
         store=store,
     )
 

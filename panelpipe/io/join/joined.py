@@ -13,7 +13,7 @@ from panelpipe.errors import InputError
 from panelpipe.io.join.cells import RepeatedCell, inverse, is_whole
 from panelpipe.io.join.shuffle import shuffle
 from panelpipe.io.join.source import Source
-from panelpipe.io.options import InputOptions
+from panelpipe.io.options import InputOptions, located
 from panelpipe.io.store.manifest import Manifest
 from panelpipe.io.store.writer import StoredWeights, StoreWriter
 from panelpipe.io.weights.align import Aligned, align, within_groups
@@ -158,7 +158,7 @@ def described(thing: Any) -> str:
     """Data or weights, for the record of a run."""
     if thing is None:
         return "built from the data"
-    return os.path.basename(files.address(thing)) if isinstance(thing, str | os.PathLike) else type(thing).__name__
+    return files.name(thing) if isinstance(thing, str | os.PathLike) else type(thing).__name__
 
 
 def _from_store(source: Source, role: Role, options: InputOptions) -> Aligned:
@@ -178,7 +178,7 @@ def _resolve(source: Source, weights: Any, role: Role, options: InputOptions) ->
         settings = {key: value for key, value in settings.items() if key not in (*BUILDERS, "coordinates", "lonlat")}
     if weights is None:
         weights = source.locations(column_names(options.get("coordinates") or options.get("lonlat") or []))
-    return resolve(weights, settings, options)
+    return resolve(located(weights, options), settings, options)
 
 
 def _is_map(weights: Any) -> bool:

@@ -14,7 +14,7 @@ from panelpipe.io.join.from_table import table_source
 from panelpipe.io.join.gaps import absent_rows, balance
 from panelpipe.io.join.joined import Joined, described, given_weights, join
 from panelpipe.io.join.source import Source
-from panelpipe.io.options import InputOptions
+from panelpipe.io.options import InputOptions, located
 from panelpipe.io.store.reader import Store
 
 
@@ -25,6 +25,7 @@ def prepare(data: Any, weights: Any, asked: Collection[str] | None, options: Inp
 
 
 def open_source(data: Any, asked: Collection[str] | None, options: InputOptions) -> Source:
+    data = located(data, options)
     if store := Store.at(data):
         return store_source(store, asked, options)
     if is_dataset(data):

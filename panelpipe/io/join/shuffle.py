@@ -11,7 +11,7 @@ from panelpipe.errors import InputError
 from panelpipe.io.join.cells import READING, Piece, Placement, RepeatedCell
 from panelpipe.io.store.writer import Receipt, Target
 from panelpipe.panel.arrays import Array
-from panelpipe.runtime import storage
+from panelpipe.runtime import files, storage
 from panelpipe.runtime.graph import Lazy
 from panelpipe.runtime.storage import WORK
 
@@ -20,7 +20,7 @@ VARIABLES_AT_ONCE = 12
 
 def shuffle(target: Target, pieces: Sequence[Lazy], places: Placement) -> list[Receipt]:
     """Write every tile. `places` is as long as the units, so it reaches the workers through files."""
-    with storage.reporting("write", target.root):
+    with files.reporting("write", target.root):
         for number, values in enumerate(places):
             storage.write(target.root, f"{WORK}/places-{number}", [np.ascontiguousarray(values).data])
     shared = READING.task(_read_places, target, [values.dtype.name for values in places])
@@ -48,7 +48,7 @@ def _scatter(target: Target, number: int, piece: Piece, places: Placement) -> di
         columns = [(row * width + column).astype(np.int32).ravel()]
         columns += [np.asarray(values[name], dtype).ravel() for name, dtype in target.dtypes.items()]
         spills[key := f"{WORK}/spill-{number}-{batch}"] = starts
-        with storage.reporting("write", target.root):
+        with files.reporting("write", target.root):
             target.check_visible()
             storage.write(target.root, key, _by_tile(columns, np.argsort(tiles, kind="stable"), starts))
     return spills
@@ -95,7 +95,7 @@ def _gather(target: Target, tile: tuple[slice, slice], keys: Sequence[str], boun
 
 
 def _read(target: Target, key: str, start: int = 0, stop: int | None = None) -> bytes:
-    with storage.reporting("read", target.root):
+    with files.reporting("read", target.root):
         content = storage.read(f"{target.root}/{key}", start, stop)
     if content is None:
         raise storage.unseen(target.root)

@@ -14,9 +14,9 @@ import google_crc32c
 import numpy as np
 from scipy import sparse
 
-from panelpipe.errors import InputError
+from panelpipe.errors import Damaged
 from panelpipe.panel.arrays import Array, MemoryRows
-from panelpipe.runtime import storage
+from panelpipe.runtime import files, storage
 
 VECTOR_CHUNK = 2**16
 TEXT = "string"
@@ -57,7 +57,7 @@ class StoredArray:
         places = [(row, column) for row in down for column in across]
         keys = [chunk_key(self.path, place[self.is_vector :]) for place in places]
         height, width = self.chunk
-        with storage.reporting("read", self.root):
+        with files.reporting("read", self.root):
             contents = storage.read_many([f"{self.root}/{key}" for key in keys])
             for (row, column), key, content, checksum in zip(places, keys, contents, self.checksums.flat, strict=True):
                 chunk = self._decode(key, content, min(height, self.shape[0] - row * height), int(checksum))
@@ -95,8 +95,8 @@ class StoredArray:
             return np.asarray(VLenUTF8().decode(body)).reshape(self.chunk)
         return body.view(np.dtype(self.dtype).newbyteorder("<")).reshape(self.chunk)
 
-    def _damaged(self, key: str, problem: str) -> InputError:
-        return InputError(
+    def _damaged(self, key: str, problem: str) -> Damaged:
+        return Damaged(
             f"The chunk {key} of the store {self.root} {problem}. The store is damaged, or was replaced during this "
             "run. Restore it from a copy, or ingest the data again with --overwrite."
         )

@@ -9,7 +9,7 @@ import zlib
 from collections.abc import Iterator
 from typing import Any, TypeAlias
 
-from panelpipe.errors import InputError
+from panelpipe.errors import Damaged, InputError
 from panelpipe.io.store.chunks import TEXT
 from panelpipe.runtime import files, storage
 
@@ -26,7 +26,7 @@ def is_store(root: str) -> bool:
     """Whether this is a store, whole or not. A copy that xarray made has our attribute alone, and is not one."""
     if files.is_remote_table(root):
         return False
-    with storage.reporting("read", root):
+    with files.reporting("read", root):
         if b'"panelpipe_manifest"' in (storage.read(f"{root}/{MANIFEST}") or b"") or is_unfinished(root):
             return True
         marked = VERSION_ATTRIBUTE.encode() in (storage.read(f"{root}/zarr.json") or b"")
@@ -38,12 +38,12 @@ def is_unfinished(root: str) -> bool:
 
 
 def read_manifest(root: str) -> Manifest:
-    with storage.reporting("read", root):
+    with files.reporting("read", root):
         top, content = storage.read_many([f"{root}/zarr.json", f"{root}/{MANIFEST}"])
         if content is None and is_unfinished(root):
-            raise InputError(f"The store {root} is incomplete: its ingest did not finish. Run the ingest again.")
+            raise Damaged(f"The store {root} is incomplete: its ingest did not finish. Run the ingest again.")
         if content is None and not is_store(root):
-            raise InputError(f"There is no panelpipe store at {root}. Make one with panelpipe ingest.")
+            raise Damaged(f"There is no panelpipe store at {root}. Make one with panelpipe ingest.")
     attributes = _attributes(content)
     for version in (_attributes(top).get(VERSION_ATTRIBUTE), attributes.get(VERSION_ATTRIBUTE)):
         if version not in (None, VERSION):
@@ -53,7 +53,7 @@ def read_manifest(root: str) -> Manifest:
             )
     manifest = attributes.get("panelpipe_manifest")
     if not isinstance(manifest, dict) or attributes.get("checksum") != _checksum(manifest):
-        raise InputError(f"{MANIFEST} of the store {root} is missing or damaged. Ingest again with --overwrite.")
+        raise Damaged(f"{MANIFEST} of the store {root} is missing or damaged. Ingest again with --overwrite.")
     return manifest
 
 
@@ -61,13 +61,13 @@ class NewerStore(InputError):
     """A store in a format that this version does not know."""
 
 
-def write_manifest(root: str, manifest: Manifest) -> None:
+def write_manifest(root: str, manifest: Manifest, flushed: bool) -> None:
     attributes = {VERSION_ATTRIBUTE: VERSION, "checksum": _checksum(manifest), "panelpipe_manifest": manifest}
-    _write_if_new(root, MANIFEST, _group(attributes))
+    _write_if_new(root, MANIFEST, _group(attributes), flushed)
 
 
-def write_metadata(root: str, manifest: Manifest) -> None:
-    """The zarr.json of every array and group. The root's comes last, since without it no reader sees a store."""
+def write_metadata(root: str, manifest: Manifest) -> list[str]:
+    """Write the zarr.json of every array and group, and return the keys of those that have changed."""
     described: dict[str, tuple[list[str], dict[str, Any]]] = {
         manifest["unit_ids"]["path"]: (["unit"], {"column": manifest["unit"]}),
         manifest["time_labels"]["path"]: (["time"], {"column": manifest["time"]}),
@@ -76,14 +76,15 @@ def write_metadata(root: str, manifest: Manifest) -> None:
         levels = {} if variable["levels"] is None else {"levels": variable["levels"]}
         described[variable["array"]["path"]] = (["time", "unit"], {"column": name, **levels})
     groups: set[str] = set()
+    documents = {}
     for entry in array_entries(manifest):
         path = entry["path"]
         dimension = {"indptr": "boundary", "indices": "link", "data": "link"}.get(path.rpartition("/")[2], "unit")
-        _write_if_new(root, f"{path}/zarr.json", _array(entry, *described.get(path, ([dimension], {}))))
+        documents[f"{path}/zarr.json"] = _array(entry, *described.get(path, ([dimension], {})))
         groups.update(path[:place] for place, letter in enumerate(path) if letter == "/")
-    for path in sorted(groups - {"manifest"}):
-        _write_if_new(root, f"{path}/zarr.json", _group({}))
-    _write_if_new(root, "zarr.json", _group({VERSION_ATTRIBUTE: VERSION}))
+    documents |= {f"{path}/zarr.json": _group({}) for path in sorted(groups - {"manifest"})}
+    documents["zarr.json"] = _group({VERSION_ATTRIBUTE: VERSION})  # last, since without it no reader sees a store
+    return [key for key, document in documents.items() if _write_if_new(root, key, document)]
 
 
 def array_entries(node: Any) -> Iterator[dict[str, Any]]:
@@ -96,10 +97,11 @@ def array_entries(node: Any) -> Iterator[dict[str, Any]]:
                 yield from array_entries(child)
 
 
-def _write_if_new(root: str, key: str, document: dict[str, Any]) -> None:
+def _write_if_new(root: str, key: str, document: dict[str, Any], flushed: bool = False) -> bool:
     content = json.dumps(document, indent=1).encode()
-    if storage.read(f"{root}/{key}") != content:
-        storage.write(root, key, [content])
+    if is_new := storage.read(f"{root}/{key}") != content:
+        storage.write(root, key, [content], flushed=flushed)
+    return is_new
 
 
 def _group(attributes: dict[str, Any]) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """Opens a store. Only its manifest is read until a task asks for values."""
 
 import os
+import re
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -82,9 +83,14 @@ class Store:
         weights = self.manifest["weights"].values()
         return self.manifest["notes"] + [note for entry in weights for note in entry["notes"] + entry["island_notes"]]
 
+    @property
+    def origins(self) -> dict[str, Any]:
+        """What the data and the weights were made from."""
+        return dict(_without_queries(self.manifest["provenance"]))
+
     def provenance(self) -> dict[str, Any]:
         kept = {key: self.manifest[key] for key in ("unit", "time", "group", "standardize")}
-        return {**self.manifest["provenance"], **kept}
+        return {**self.origins, **kept}
 
     def check_if_small(self) -> None:
         """It costs next to nothing, and tells of damage before the day when a test needs that chunk."""
@@ -92,3 +98,10 @@ class Store:
             for key in ("weights", "unit_ids", "groups", "first_seen"):
                 for entry in array_entries(self.manifest[key]):
                     self.array(entry).read()
+
+
+def _without_queries(node: Any) -> Any:
+    """Early stores named a source by all of its URL after the last slash."""
+    if isinstance(node, dict):
+        return {key: _without_queries(value) for key, value in node.items()}
+    return re.sub(r"\?[^/?]*=.*", "", node) if isinstance(node, str) else node

@@ -14,18 +14,20 @@ import os
 import re
 import uuid
 from collections.abc import Iterable, Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import asdict, dataclass
 from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
-from panelpipe.errors import InputError
+from panelpipe.errors import Damaged, InputError
+from panelpipe.io.store import keys
 from panelpipe.io.store.chunks import array_entry, chunk_counts, chunk_key, write_chunk, write_rows, write_vector
 from panelpipe.io.store.manifest import (
     UNFINISHED,
     Manifest,
+    NewerStore,
     array_entries,
     is_store,
     is_unfinished,
@@ -39,7 +41,10 @@ from panelpipe.panel.panel import Role
 from panelpipe.panel.periods import Periods
 from panelpipe.panel.tiling import blocks, chunk_shape, stored_tile_shape
 from panelpipe.runtime import files, storage
+from panelpipe.runtime.locks import LOCK, locked
 from panelpipe.runtime.storage import WORK
+
+_PASSING = rf"{WORK}|{keys.LISTED}|manifest/(next|first-seen)-[0-9a-f]+"
 
 Levels: TypeAlias = Mapping[str, tuple[str, ...] | None]
 """For each variable, its levels if it holds text."""
@@ -93,7 +98,7 @@ class Target:
         shape = (periods.stop - periods.start, units.stop - units.start)
         down, across = map(blocks, shape, self.chunk)
         receipt = Receipt(chunks, {}, {})
-        with storage.reporting("write", self.root):
+        with files.reporting("write", self.root):
             self.check_visible()
             for name, given in values.items():
                 tile = np.broadcast_to(np.asarray(given, self.dtypes[name]), shape)
@@ -111,28 +116,32 @@ def is_missing(values: Array) -> Array:
 
 
 class StoreWriter:
-    def __init__(self, location: Any, *, overwrite: bool = False) -> None:
+    def __init__(self, location: Any, *, overwrite: bool = False, scratch: bool = False) -> None:
+        """A `scratch` store is private and dies with its process, so it is neither locked nor flushed."""
         self.location = files.address(location)
         self.root = self.location
         """Where the new arrays go."""
         self.replacing = False
-        self._overwrite = overwrite
+        self._overwrite, self._lasting = overwrite, not scratch
+        self._old: Manifest | None = None
 
     def __enter__(self) -> Self:
         with ExitStack() as stack:
-            stack.enter_context(storage.reporting("write", self.location))
-            made = not files.is_remote(self.location) and not os.path.lexists(self.location)
-            if not made and not files.is_remote(self.location) and not os.path.isdir(self.location):
-                raise InputError(f"{self.location} is a file, not a store. Choose another location.")
-            stack.enter_context(storage.locked(self.location))
+            stack.enter_context(files.reporting("write", self.location))
+            if not files.is_remote(self.location) and not os.path.isdir(self.location):
+                if os.path.lexists(self.location):
+                    raise InputError(f"{self.location} is a file, not a store. Choose another location.")
+                stack.callback(self._remove_if_empty)
+            self._check_lock = stack.enter_context(locked(self.location)) if self._lasting else lambda: None
             self._check_location()
-            stack.callback(self._tidy, made)
+            stack.callback(self._tidy)
             if self.replacing:
-                self._finish_replacing()
+                self._old = self._finish_replacing()
                 self.root = f"{self.location}/manifest/next-{uuid.uuid4().hex}"
             else:
                 storage.put(f"{self.location}/{UNFINISHED}", b"panelpipe")
-                self._remove_arrays(also=["manifest"])
+                self._flush(os.path.dirname(self.location), [f"{os.path.basename(self.location)}/{UNFINISHED}"])
+                self._clear()
             storage.make_folders(self.root, [WORK])
             self._stack = stack.pop_all()
         return self
@@ -143,11 +152,13 @@ class StoreWriter:
     def declare(self, n_periods: int, n_units: int, levels: Levels, chunk: tuple[int, int] | None = None) -> Target:
         dtypes = {name: "float64" if text is None else "int32" for name, text in levels.items()}
         shape, chunk = (n_periods, n_units), chunk or chunk_shape(n_periods, n_units)
-        self._levels, self._target = levels, Target(self.root, shape, chunk, _paths(levels), dtypes, uuid.uuid4().hex)
+        paths = keys.folders_for(levels, self._old)
+        self._levels, self._target = levels, Target(self.root, shape, chunk, paths, dtypes, uuid.uuid4().hex)
+        if not self.replacing:
+            keys.add_to_list(self.root, folders := [*keys.FIXED, *paths.values()], self._lasting)
+            keys.remove_arrays(self.root, folders)  # of an unfinished store that has no list
         rows = range(chunk_counts(shape, chunk)[0])
-        storage.make_folders(
-            self.root, (chunk_key(path, (row,)) for path in self._target.paths.values() for row in rows)
-        )
+        storage.make_folders(self.root, (chunk_key(path, (row,)) for path in paths.values() for row in rows))
         storage.write(self.root, f"{WORK}/{self._target.token}", [b"in progress"])
         return self._target
 
@@ -191,27 +202,40 @@ class StoreWriter:
 
     def publish(self, manifest: Manifest) -> None:
         self._target.check_visible()
-        if self.replacing:
-            write_manifest(self.location, manifest | {"folder": self.root.removeprefix(f"{self.location}/")})
-            self._finish_replacing()
-        else:
-            self._install(self.root, [], manifest)
+        self._check_lock()
+        chunks = keys.chunk_keys(array_entries(manifest))
+        if not self.replacing:
+            self._install(manifest, chunks)
+            return
+        ours = keys.folders_of(self._old)
+        if self._old is not None:
+            keys.check_free(self.location, keys.folders_of(manifest) - ours)
+        folder = self.root.removeprefix(f"{self.location}/")
+        self._flush(self.location, [f"{folder}/{key}" for key in chunks])
+        keys.add_to_list(self.location, ours, self._lasting)
+        write_manifest(self.location, manifest | {"folder": folder}, self._lasting)
+        self._finish_replacing()
 
     def extend(self, manifest: Manifest, old: Manifest) -> None:
         """Publish a manifest that agrees with the old one on all its periods. Only new chunks are copied in."""
         self._target.check_visible()
+        self._check_lock()
         n_old, n_new, height = len(old["periods"]["labels"]), self._target.shape[0], self._target.chunk[0]
         grown = (manifest["time_labels"], *array_entries(manifest["variables"])) if n_new > n_old else ()
-        keys = [key for entry in grown for key in _chunk_keys(entry, n_old // height)]
+        chunks = keys.chunk_keys(grown, n_old // height)
         if manifest["first_seen"] not in (None, old["first_seen"]):
-            keys += _chunk_keys(manifest["first_seen"])
-        self._install(self.root, keys, manifest)
+            chunks += keys.chunk_keys([manifest["first_seen"]])
+        storage.copy(self.root, self.location, chunks)
+        self._install(manifest, chunks)
 
-    def _install(self, origin: str, keys: Sequence[str], manifest: Manifest) -> None:
-        """Copy files in, and then write the manifest that makes them count."""
-        storage.copy(origin, self.location, keys)
-        write_metadata(self.location, manifest)
-        write_manifest(self.location, manifest)
+    def _install(self, manifest: Manifest, chunks: Sequence[str]) -> None:
+        """Write the manifest that makes new chunks count, once they are all on the disk."""
+        self._flush(self.location, [*chunks, *write_metadata(self.location, manifest)])
+        write_manifest(self.location, manifest, self._lasting)
+
+    def _flush(self, root: str, written: Sequence[str]) -> None:
+        if self._lasting:
+            storage.flush(root, written)
 
     def _variables(self, receipts: list[Receipt]) -> dict[str, Any]:
         target, variables = self._target, {}
@@ -235,7 +259,7 @@ class StoreWriter:
         self.replacing = is_store(self.location)
         if self.replacing and not self._overwrite:
             raise InputError(f"The store {self.location} exists. Give --overwrite to replace it.")
-        children = storage.children(self.location)
+        children = [child for child in storage.children(self.location) if not child.startswith(LOCK)]
         half_marked = children == [UNFINISHED] and not storage.read(f"{self.location}/{UNFINISHED}")
         if not self.replacing and children and not half_marked:
             raise InputError(
@@ -243,68 +267,52 @@ class StoreWriter:
                 "Choose a new or empty folder."
             )
 
-    def _finish_replacing(self) -> None:
+    def _finish_replacing(self) -> Manifest | None:
         """If the manifest points at a subfolder, move that version into place. This can be repeated after a kill."""
         storage.make_folders(self.location, [WORK])
         manifest = self._published()
         if manifest is not None and (folder := manifest.pop("folder", None)):
-            self._remove_arrays()
-            origin = f"{self.location}/{folder}"
-            self._install(origin, [key for key in storage.all_keys(origin) if not key.startswith(WORK)], manifest)
+            keys.remove_arrays(self.location, keys.listed(self.location) | keys.folders_of(manifest))
+            chunks = keys.chunk_keys(array_entries(manifest))
+            storage.copy(f"{self.location}/{folder}", self.location, chunks)
+            self._install(manifest, chunks)
+        return manifest
 
     def _published(self) -> Manifest | None:
         try:
             return read_manifest(self.location)
-        except storage.Unreachable:
-            raise
-        except InputError:
+        except (Damaged, NewerStore):
             return None
 
-    def _remove_arrays(self, also: Sequence[str] = ()) -> None:
-        """Other files that someone has put in the folder stay."""
-        storage.remove(f"{self.location}/zarr.json")
-        for child in storage.children(self.location):
-            url = f"{self.location}/{child}"
-            is_array = child != "manifest" and any(storage.exists(f"{url}/{part}") for part in ("c", "zarr.json"))
-            if is_array or child in ("weights", *also):
-                storage.remove(url)
+    def _clear(self) -> None:
+        """Remove what there is of a first store."""
+        storage.remove(f"{self.location}/{WORK}")  # first, which stops the tasks that are still writing
+        keys.remove_arrays(self.location, keys.listed(self.location))
+        if not files.is_remote(self.location):  # there a late task can still add a chunk, for the next ingest to clear
+            storage.remove(f"{self.location}/manifest")
 
-    def _tidy(self, made: bool) -> None:
+    def _tidy(self) -> None:
+        self._check_lock()
         manifest = self._published()
         if manifest is None and not self.replacing:
-            storage.remove(f"{self.location}/manifest")  # first, which stops the tasks that are still writing
-            self._remove_arrays()
+            self._clear()
             if files.is_remote(self.location):
-                return  # there a late task can still add a chunk, so the mark stays for the next ingest to clear
+                return
         elif manifest is None:
             if self.root != self.location:
                 storage.remove(self.root)
             storage.remove(f"{self.location}/{WORK}")
         else:
-            in_use = ("manifest/zarr.json", manifest.get("folder"), (manifest["first_seen"] or {}).get("path"))
-            for child in storage.children(f"{self.location}/manifest"):
-                if f"manifest/{child}" not in in_use:
-                    storage.remove(f"{self.location}/manifest/{child}")
+            in_use = [(manifest["first_seen"] or {}).get("path")]
+            in_use += [manifest["folder"], keys.LISTED] if "folder" in manifest else []
+            for key in (f"manifest/{child}" for child in storage.children(f"{self.location}/manifest")):
+                if re.fullmatch(_PASSING, key) and key not in in_use:
+                    storage.remove(f"{self.location}/{key}")
         storage.remove(f"{self.location}/{UNFINISHED}")
-        if made and not os.listdir(self.location):
+
+    def _remove_if_empty(self) -> None:
+        with suppress(OSError):
             os.rmdir(self.location)
-
-
-def _paths(names: Iterable[str]) -> dict[str, str]:
-    """A folder for each variable that is safe on any file system, and has the variable's name where that is."""
-    taken, paths = {"unit", "time", "group", "weights", "manifest", "zarr.json", UNFINISHED}, {}
-    for name in names:
-        path = re.sub(r"[^\w .()+-]|^[. ]|^__|[. ]$", "_", name)[:60].replace("__", "x_", name.startswith("__"))
-        while path.casefold() in taken:
-            path += "_"
-        taken.add(path.casefold())
-        paths[name] = path
-    return paths
-
-
-def _chunk_keys(entry: dict[str, Any], first_row: int = 0) -> list[str]:
-    places = np.ndindex(*chunk_counts(entry["shape"], entry["chunk"]))
-    return [chunk_key(entry["path"], place) for place in places if place[0] >= first_row]
 
 
 def _write_first_seen(root: str, positions: Array) -> dict[str, Any]:

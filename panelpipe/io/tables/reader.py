@@ -10,7 +10,7 @@ from urllib.parse import unquote
 import pandas as pd
 import pyarrow as pa
 
-from panelpipe.errors import InputError
+from panelpipe.errors import InputError, redact
 from panelpipe.io.tables import typed
 from panelpipe.io.tables.columns import ColumnEvidence, Reading, as_text, decide
 from panelpipe.io.tables.options import TableOptions
@@ -48,11 +48,11 @@ def open_table(source: Any, options: TableOptions, *, header: bool = True, expec
         raise InputError(f"A table is a path or a pandas DataFrame, not {type(source).__name__}.")
     urls = files.expand(source)
     if urls == [files.address(source)]:
-        return _open_file(urls[0], os.path.basename(urls[0]), options, header, expected)
-    root = re.split(r"[*?\[]", files.address(source))[0].rpartition("/")[0]
-    names = [url.removeprefix(root).lstrip("/") for url in urls]
+        return _open_file(urls[0], files.name(urls[0]), options, header, expected)
+    root = re.split(r"[*?\[]", redact(files.address(source)))[0].rpartition("/")[0]
+    names = [redact(url).removeprefix(root).lstrip("/") for url in urls]
     tables = [_open_file(url, name, options, header, expected) for url, name in zip(urls, names, strict=True)]
-    return _stack(tables, os.path.basename(files.address(source)))
+    return _stack(tables, files.name(source))
 
 
 def read_batches(table: Table, columns: Sequence[str]) -> list[Batch]:

@@ -16,7 +16,7 @@ from panelpipe.io.weights.source import WeightsSource
 from panelpipe.io.weights.table_formats import column_place
 from panelpipe.panel.arrays import Array
 from panelpipe.panel.ids import as_ids, ascending, encode, examples
-from panelpipe.runtime.files import reading, require
+from panelpipe.runtime.files import reading, require, without_options
 
 
 def _geo_library(module: str) -> Any:
@@ -26,10 +26,10 @@ def _geo_library(module: str) -> Any:
 def read_map(source: WeightsSource) -> pd.DataFrame:
     geopandas, layer = _geo_library("geopandas"), source.options.get("weights_layer")
     with reading(source.name), warnings.catch_warnings(action="ignore"):
-        layers = list(geopandas.list_layers(source.url).dropna()["name"])
+        layers = list(geopandas.list_layers(without_options(source.url)).dropna()["name"])
         if layer not in layers and (layer is not None or len(layers) != 1):
             raise InputError(f"{source} has the layers {examples(layers)}. Choose one with --weights-layer.")
-        return geopandas.read_file(source.url, layer=layer or layers[0])
+        return geopandas.read_file(without_options(source.url), layer=layer or layers[0])
 
 
 def build(frame: pd.DataFrame, source: WeightsSource) -> Links:

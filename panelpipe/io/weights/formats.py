@@ -107,6 +107,6 @@ def _read_table(path: Any, source: WeightsSource, *, header: bool) -> pd.DataFra
         table = read_table(path, own, header=header)
     except InputError as error:
         message = str(error).replace("--sheet", "--weights-layer").replace(", or give --delimiter or --header-row", "")
-        raise InputError(message) from error
+        raise type(error)(message) from error
     source.delimiter = table.attrs["delimiter"]
     return table

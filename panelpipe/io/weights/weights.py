@@ -70,7 +70,7 @@ def resolve(given: Any, options: WeightsOptions, table_options: TableOptions | N
     options, table_options = checked_options(options), table_options or {}
     source = WeightsSource(f"The {type(given).__name__} of weights", options)
     if isinstance(given, str | os.PathLike):
-        source.name = os.path.basename(files.address(given))
+        source.name = files.name(given)
         source.encoding, source.decimal = table_options.get("encoding"), table_options.get("decimal")
         links = read_file(given, source)
         release_memory()
