@@ -55,11 +55,25 @@ def bind(formula: Formula, variables: Mapping[str, Variable], survey: ColumnFact
     response = Column(formula.response, binder.number(formula.response, formula.factors[formula.response]))
     used = dict.fromkeys(label for term in formula.terms for label in term)
     factors = {label: binder.factor(label, formula.factors[label]) for label in used}
+    _check_subsets(formula, factors)
     coded = [[factors[label].columns[int(reduced) :] for label, reduced in term] for term in _coding(formula, factors)]
-    if sum(math.prod(map(len, term)) for term in coded) > MOST_COLUMNS:
-        raise InputError(f"The formula expands to more than {MOST_COLUMNS:,} columns. Cross fewer terms or levels.")
+    _check_count(sum(math.prod(map(len, term)) for term in coded))
     regressors = tuple(_product(parts) for term in coded for parts in itertools.product(*term))
     return DesignMatrix(response, regressors, formula.intercept)
+
+
+def _check_count(n_columns: int) -> None:
+    if n_columns > MOST_COLUMNS:
+        raise InputError(f"The formula expands to more than {MOST_COLUMNS:,} columns. Cross fewer terms or levels.")
+
+
+def _check_subsets(formula: Formula, factors: Mapping[str, _Factor]) -> None:
+    """Coding goes through every subset of a term's categorical factors, and each distinct one takes a column."""
+    subsets = set()
+    for term in formula.terms:
+        for chosen in itertools.product(*((label, "") if factors[label].categorical else (label,) for label in term)):
+            subsets.add(frozenset(chosen) - {""})
+            _check_count(len(subsets) - 1)
 
 
 def _product(parts: tuple[Column, ...]) -> Column:

@@ -11,6 +11,8 @@ import numpy as np
 from panelpipe.errors import InputError, suggest
 from panelpipe.panel.arrays import Array
 
+DEEPEST = 100
+"""Levels of nesting. Expressions are bound, compared, sent to workers and evaluated by recursion."""
 ELEMENTWISE = ("abs", "cos", "exp", "log", "log10", "log1p", "log2", "sin", "sqrt", "arcsinh")
 WHOLE_COLUMN = {"C": 1, "center": 1, "scale": 1, "poly": 2}
 """Functions that need a fact about the whole column first, with the number of arguments that each takes."""
@@ -60,8 +62,13 @@ def parse(text: str) -> Expression:
         return stand_in
 
     try:
-        return _convert(ast.parse(re.sub(r"`([^`]*)`", set_aside, text), mode="eval").body, quoted, text)
-    except (SyntaxError, RecursionError, OverflowError):
+        level: list[ast.AST] = [tree := ast.parse(re.sub(r"`([^`]*)`", set_aside, text), mode="eval").body]
+        for _ in range(DEEPEST):
+            level = [child for node in level for child in ast.iter_child_nodes(node)]
+        if level:
+            raise InputError("The formula is nested too deeply. Compute some of it as a column beforehand.")
+        return _convert(tree, quoted, text)
+    except (SyntaxError, RecursionError, MemoryError, OverflowError):
         raise InputError(f"Cannot read {text!r} in the formula. Put a column's unusual name in `backticks`.") from None
 
 

@@ -1,20 +1,25 @@
 """Reads a model formula into terms, before any data is seen."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import pairwise
+from typing import Any
 
 import formulaic
 from formulaic.errors import FormulaicError
+from formulaic.parser import DefaultFormulaParser, DefaultOperatorResolver
 from formulaic.parser.algos.tokenize import tokenize
-from formulaic.parser.types import Factor, Token
+from formulaic.parser.types import Factor, Operator, Token
 
 from panelpipe.errors import InputError
-from panelpipe.panel.expressions import Expression, Name, names, parse
+from panelpipe.panel.expressions import DEEPEST, Expression, Name, names, parse
 
 LONGEST = 20_000
 MOST_COLUMNS = 1_000
+MOST_STEPS = 2_000_000
+"""Of expanding a formula. A sum of MOST_COLUMNS terms takes a quarter of them."""
 _OUTLINED = (Token.Kind.OPERATOR, Token.Kind.CONTEXT, Token.Kind.VALUE)
 _NO_OUTCOME = "__"
 _QUOTED = r"`[^`]*`|'[^']*'|\"[^\"]*\""
@@ -40,17 +45,23 @@ def parse_formula(text: str) -> Formula:
     # R's ^ becomes ** first, because Python would parse it as a weaker operator than + and *.
     source = re.sub(rf"{_QUOTED}|\^", lambda match: "**" if match[0] == "^" else match[0], text)
     try:
-        _check_operators(source)
-        parsed = formulaic.Formula(source)
+        tokens, expansion = list(tokenize(source)), _Expansion()
+        _check_operators(tokens)
+        parsed = expansion.of(source)
+        _check_removals(source, tokens, expansion)
     except InputError:
         raise
-    except (FormulaicError, SyntaxError, ValueError, RecursionError, KeyError, AttributeError) as error:
+    except (RecursionError, MemoryError):  # the second is how Python's parser reports a full stack
+        raise InputError("The formula is nested too deeply. Compute some of it as a column beforehand.") from None
+    except (FormulaicError, SyntaxError, ValueError, KeyError, AttributeError) as error:
         reason = str(error).splitlines()[0] if str(error) else "bad syntax"
         raise InputError(f'Cannot read the formula {text!r}: {reason} Write it like "y ~ x1 + log(x2)".') from None
     left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)
     if not isinstance(left, formulaic.SimpleFormula) or not isinstance(right, formulaic.SimpleFormula):
         raise InputError(f'The formula {text!r} needs an outcome, one ~ and regressors, like "y ~ x1 + x2".')
     terms = [term for term in right if str(term) != "1"]
+    if len(terms) > MOST_COLUMNS or any(len(term.factors) > DEEPEST for term in terms):
+        raise _too_large()
     factors = {factor.expr: _expression(factor) for term in (left[0], *terms) for factor in term.factors}
     return Formula(
         text=text,
@@ -74,9 +85,50 @@ def _expression(factor: Factor) -> Expression:
     return expression
 
 
-def _check_operators(source: str) -> None:
-    """Refuse what the formula language would silently read otherwise than it looks, or take for ever to expand."""
-    tokens = list(tokenize(source))
+def _too_large() -> InputError:
+    return InputError(
+        f"The formula expands to more than {MOST_COLUMNS:,} columns, or is too intricate. Cross fewer terms."
+    )
+
+
+class _Expansion(DefaultOperatorResolver):
+    """Formulaic's operators, each of which first counts the work that it is about to do."""
+
+    steps = 0
+
+    def of(self, source: str) -> Any:
+        self._count(10 * len(source))
+        return formulaic.Formula(source, _parser=DefaultFormulaParser(operator_resolver=self))
+
+    @property
+    def operators(self) -> list[Operator]:
+        operators: list[Any] = super().operators
+        for operator in operators:
+            if not operator.structural and operator.arity == 2:
+                operator.to_terms = partial(self._apply, operator.symbol, operator.to_terms)
+        return operators
+
+    def _apply(self, symbol: str, apply: Callable[..., Any], left: Any, right: Any, **context: Any) -> Any:
+        steps = len(left) + len(right)
+        if symbol not in "+-":
+            length = max((len(term.factors) for term in (*left, *right)), default=1)
+            n_products = len(left) * len(right) if symbol in "*:" else steps
+            if symbol == "**":
+                if not re.fullmatch(r"0*[1-9]\d?", power := "".join(map(str, right))) or len(right) != 1:
+                    raise InputError("Terms are crossed to a power from 1 to 99, as in (a + b + c)**2.")
+                n_products = int(power) * len(left) ** int(power)
+            steps += n_products * (20 + length)
+        self._count(steps)
+        return apply(left, right, **context)
+
+    def _count(self, steps: int) -> None:
+        self.steps += steps
+        if self.steps > MOST_STEPS:
+            raise _too_large()
+
+
+def _check_operators(tokens: list[Token]) -> None:
+    """Refuse what the formula language would silently read otherwise than it looks."""
     outline = "".join(token.token if token.kind in _OUTLINED or token.token == "." else "x" for token in tokens)
     if "~" in outline and outline.partition("~")[0].strip("()") not in ("x", ""):
         raise InputError("A formula needs exactly one outcome. Put arithmetic inside I(...), as in I(y - x) ~ z.")
@@ -84,17 +136,9 @@ def _check_operators(source: str) -> None:
         raise InputError("Outside I(...), x**2 and x^2 mean x crossed with itself, which is x. Write I(x**2).")
     if re.search(r"(?<!\d)\.(?!\d)", outline):
         raise InputError("A formula cannot use . for all other columns. Name the regressors.")
-    for summand in re.split(r"\+(?![^()]*\))", outline):
-        size = 1
-        for crossed in re.split(r"(?<!\*)\*(?!\*)", summand):
-            power = re.search(r"\*\*(\d{1,9})", crossed)
-            size *= (crossed.count("+") + 2) ** min(int(power[1]) if power else 1, 64)
-        if size > 10 * MOST_COLUMNS:
-            raise InputError(f"The formula expands to more than {MOST_COLUMNS:,} columns. Cross fewer terms.")
-    _check_removals(source, tokens)
 
 
-def _check_removals(source: str, tokens: list[Token]) -> None:
+def _check_removals(source: str, tokens: list[Token], expansion: _Expansion) -> None:
     """A minus takes a term out. When there is none to take, the user meant a difference or a hyphenated name."""
     depth, signs = 0, []
     for token in tokens:
@@ -104,7 +148,7 @@ def _check_removals(source: str, tokens: list[Token]) -> None:
     for start, stop in pairwise([*signs, len(source)]):
         removed = source[start + 1 : stop].strip()
         if source[start] == "-" and removed not in ("0", "1"):
-            before, after = (formulaic.Formula(f"{source[:end]} + 1") for end in (start, stop))
+            before, after = (expansion.of(f"{source[:end]} + 1") for end in (start, stop))
             if str(before) == str(after):
                 raise InputError(
                     f"In a formula a minus removes a term, and {removed!r} is not in the model. Write a difference as "

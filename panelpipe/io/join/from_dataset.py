@@ -4,6 +4,7 @@ import os
 import sys
 import warnings
 from collections.abc import Collection
+from contextlib import nullcontext
 from functools import reduce
 from operator import or_
 from typing import Any
@@ -39,8 +40,10 @@ def dataset_source(data: Any, asked: Collection[str] | None, options: InputOptio
     if isinstance(data, str | os.PathLike):
         name = files.name(data)
         with files.reading(name):
-            data, notes = _open(files.address(data), name, asked)
-            return _source(data, name, notes, asked, options)
+            dataset, notes = _open(url := files.address(data), name, asked)
+            # HDF5 answers from a file that is still open, even once it is replaced. A later read opens it again.
+            with nullcontext() if files.is_remote(url) else dataset:
+                return _source(dataset, name, notes, asked, options)
     return _source(data, "The Dataset", [], asked, options)
 
 
