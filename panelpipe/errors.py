@@ -28,7 +28,7 @@ def redact(location: str) -> str:
     """A location without credentials and query string, fit to be shown or stored. A ? that is a wildcard stays."""
     if "://" not in location:
         return location
-    location = re.sub(r"(?<=://)([^/?]*@|[^/:\[]*:(?!\d*/)[^@]*@)+", "", location)
+    location = re.sub(r"(?<=://)([^/?]*@|[^/:\[]*:(?!\d+[/?#])[^@]*@)+", "", location)
     return re.split(r"[?#]" if re.search(r"(?i)https?://", location) else r"\?[^/]*=", location)[0]
 
 

@@ -5,6 +5,7 @@ import pytest
 from click.testing import CliRunner
 
 from panelpipe.cli.main import main
+from tests.servers import _s3_server, bucket, gate, web  # noqa: F401  (fixtures)
 
 # Before NumPy loads: the suite runs in several processes, whose BLAS threads would fight.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

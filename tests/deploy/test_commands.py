@@ -19,6 +19,7 @@ from distributed import Client
 
 import panelpipe as pp
 from tests.deploy.manifests import COMPOSE, CONTAINERS, DEPLOY, KUBERNETES, ROOT, dockerfile, service
+from tests.limits import only_long
 from tests.pipeline.project import FORMULA, INPUTS, WHOLE, Project, assert_same_tests, ring, table
 
 LOOPBACK = "127.0.0.1"
@@ -156,20 +157,49 @@ def is_greeted(context, port):
     return False
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="the stand-ins for SLURM need setsid and the interface lo")
-def test_slurm_jobs_are_submitted_and_do_the_work(machine):
+def slurm(machine, cores, edit=""):
+    """Starts the batch script. The stand-in for sbatch runs a job here, after the shell command `edit`."""
+    if sys.platform != "linux":
+        pytest.skip("the stand-ins for SLURM need setsid and the interface lo")
     stand_ins = {
-        "sbatch": 'cp "$1" job.sh\nsetsid bash job.sh >>log 2>&1 </dev/null &\necho $! >>jobs\n'
+        "sbatch": f'cp "$1" job.sh\n{edit}\nsetsid bash job.sh >>log 2>&1 </dev/null &\necho $! >>jobs\n'
         'echo "Submitted batch job $!"',
-        "scancel": 'kill -- "-$1" || true',
+        "scancel": 'echo "$1" >>cancelled\nkill -- "-$1" || true',
     }
     (machine.root / "bin").mkdir()
     for name, script in stand_ins.items():
         (machine.root / "bin" / name).write_text(f"#!/bin/bash\ncd {shlex.quote(str(machine.root))}\n{script}\n")
         (machine.root / "bin" / name).chmod(0o755)
-    sizes = ["--jobs", "1", "--cores", "1", "--memory", "2GiB", "--shared", str(machine.root / "data")]
+    sizes = ["--jobs", "1", "--cores", str(cores), "--memory", "2GiB", "--shared", str(machine.root / "data")]
     command = ["bash", str(DEPLOY / "slurm/pipeline.sbatch"), str(machine.project.file), "--interface", "lo", *sizes]
-    machine.run(command, {}, ROOT)
+    return machine.start(command, {}, ROOT)
+
+
+@only_long
+def test_a_slurm_job_whose_workers_have_all_retired_is_replaced(machine):
+    # The first job's workers get a task that outlasts them.
+    (machine.root / "slow.py").write_text(
+        "import time\ndef dask_setup(worker):\n    worker.executor.submit(time.sleep, 4)\n"
+    )
+    short_lived = "s/--lifetime [0-9]*s --lifetime-stagger [0-9]*s/--lifetime 1s --preload slow.py/"
+    run = slurm(machine, 2, f'[ -e jobs ] || sed -i "{short_lived}" job.sh')
+    assert run.wait(timeout=180) == 0, (machine.root / "log").read_text()
+    machine.assert_published(machine.project.output)
+    assert len((machine.root / "jobs").read_text().split()) == 2
+
+
+def test_sigterm_cancels_the_slurm_jobs_and_removes_the_keys(machine):
+    run = slurm(machine, 2, "echo 'echo queued; sleep 600' >job.sh")
+    machine.wait_for("queued")
+    assert list((machine.root / "data").rglob("*.key.*"))
+    run.terminate()
+    assert run.wait(timeout=60) == 128 + signal.SIGTERM
+    assert (machine.root / "cancelled").read_text() == (machine.root / "jobs").read_text()
+    assert not list((machine.root / "data").iterdir())
+
+
+def test_slurm_jobs_are_submitted_and_do_the_work(machine):
+    assert slurm(machine, 1).wait(timeout=180) == 0, (machine.root / "log").read_text()
     machine.assert_published(machine.project.output)
     job = (machine.root / "job.sh").read_text()
     assert all(text in job for text in ("#SBATCH -t 120", f"tls://{LOOPBACK}:", "--lifetime 6120s", "--tls-key"))

@@ -3,9 +3,6 @@
 import json
 import os
 import signal
-from functools import partial
-from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
-from threading import Thread
 
 import pytest
 import xarray as xr
@@ -51,44 +48,11 @@ def test_workers_killed_during_ingest_leave_the_identical_store(tmp_path, large)
     assert contents(tmp_path / "stormy") == contents(tmp_path / "calm")
 
 
-def test_a_table_on_a_web_server(tmp_path):
-    pytest.importorskip("aiohttp")
+def test_a_table_on_a_web_server(tmp_path, web):
     frame().to_csv(tmp_path / "a.csv.gz", index=False)
-    with ThreadingHTTPServer(("127.0.0.1", 0), partial(SimpleHTTPRequestHandler, directory=tmp_path)) as server:
-        Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
-        try:
-            check(load(f"http://127.0.0.1:{server.server_port}/a.csv.gz"))
-            with pytest.raises(InputError, match="does not exist"):
-                load(f"http://127.0.0.1:{server.server_port}/b.csv")
-        finally:
-            server.shutdown()
-
-
-@pytest.fixture
-def bucket(monkeypatch, tmp_path):
-    s3fs, moto = pytest.importorskip("s3fs"), pytest.importorskip("moto.server")
-    server = moto.ThreadedMotoServer("127.0.0.1", port=0, verbose=False)
-    server.start()
-    for name in [name for name in os.environ if name.startswith("AWS_")]:
-        monkeypatch.delenv(name)
-    for name, value in {
-        "AWS_ENDPOINT_URL": "http://{}:{}".format(*server.get_host_and_port()),
-        "AWS_ACCESS_KEY_ID": "test",
-        "AWS_SECRET_ACCESS_KEY": "test",
-        "AWS_DEFAULT_REGION": "us-east-1",
-        "AWS_EC2_METADATA_DISABLED": "true",
-        "AWS_CONFIG_FILE": str(tmp_path / "none"),
-        "AWS_SHARED_CREDENTIALS_FILE": str(tmp_path / "none"),
-        "no_proxy": "127.0.0.1",
-    }.items():
-        monkeypatch.setenv(name, value)
-    s3fs.S3FileSystem.clear_instance_cache()
-    system = s3fs.S3FileSystem()
-    system.mkdir("panels")
-    yield system
-    system.rm("panels", recursive=True)  # moto keeps its buckets for as long as the process lives
-    s3fs.S3FileSystem.clear_instance_cache()
-    server.stop()
+    check(load(f"http://{web}/a.csv.gz"))
+    with pytest.raises(InputError, match="does not exist"):
+        load(f"http://{web}/b.csv")
 
 
 def test_a_store_on_s3(bucket, monkeypatch):

@@ -1,6 +1,5 @@
 import pytest
 
-from tests.io.test_remote import bucket  # noqa: F401  (a fixture)
 from tests.pipeline.project import Project
 
 

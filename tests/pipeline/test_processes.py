@@ -1,6 +1,6 @@
 """Runs that are killed and runs that overlap, as real processes.
 
-PANELPIPE_KILL_EVERYWHERE=1 kills a run before each one of its changes to the disk, which takes some minutes.
+`make test-long` kills a run before each one of its changes to the disk, which takes some minutes.
 """
 
 import os
@@ -10,6 +10,7 @@ from signal import SIGCONT, SIGKILL, SIGSTOP
 
 import pytest
 
+from tests.limits import LONG
 from tests.pipeline.launcher import Launcher
 from tests.pipeline.project import INPUTS, ROLLING, Project, results, table
 
@@ -40,6 +41,7 @@ def step_of(text, launcher, tmp_path):
     return next(step for step, line in enumerate(changes(tmp_path / "trial.log")) if text in line)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("case", ["first", "appended", "revised"])
 def test_a_killed_run_leaves_the_last_good_output_and_the_next_succeeds(launcher, tmp_path, case):
     project, log, saved = Project(tmp_path / "project", TEXT, n_periods=5), tmp_path / "log", tmp_path / "saved"
@@ -51,7 +53,7 @@ def test_a_killed_run_leaves_the_last_good_output_and_the_next_succeeds(launcher
     assert launcher.wait(launcher.start(project, log)) == 0
 
     steps = range(len(made := changes(log)))
-    if "PANELPIPE_KILL_EVERYWHERE" not in os.environ:
+    if not LONG:
         in_store = [step for step in steps if ".zarr/" in made[step]]
         publishing = [step for step in steps if step > in_store[-1]]
         steps = in_store[len(in_store) // 6 :: len(in_store) // 3] + publishing[:: 1 if case == "appended" else 6]

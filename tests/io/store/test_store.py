@@ -245,7 +245,8 @@ def test_a_kill_at_any_step_leaves_the_old_store_or_the_new(old_years, tmp_path,
         return run
 
     monkeypatch.setattr(os, "replace", mortal(os.replace))
-    monkeypatch.setattr(storage, "remove", mortal(storage.remove))
+    for name in ("remove", "remove_keys"):
+        monkeypatch.setattr(storage, name, mortal(getattr(storage, name)))
 
     def table(years):
         return frame(years).query("town in @UNITS[:2]", local_dict={"UNITS": UNITS})[["town", "year", "y"]]
