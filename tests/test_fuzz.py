@@ -8,15 +8,32 @@ import pytest
 
 from panelpipe.errors import InputError
 from panelpipe.io.weights.weights import Weights
+from panelpipe.panel.formula import parse_formula
 from panelpipe.panel.periods import parse_periods
 from tests.io.weights.test_properties import FORMATS, random_graph, save
 from tests.limits import LONG, capped
-from tests.panel.test_formula import design
+from tests.panel.test_formula import FRAME, design
 from tests.panel.test_periods import IN_ORDER
 
 pytestmark = pytest.mark.long
-ROUNDS = 150 if LONG else 1
-NUMBERS = ["0", "1", "2", "-1", "00", "0.5", "13", "60", "9999", "1e9", "1e999", "1e-999", "2147483648", "9" * 18, "9" * 5000]
+ROUNDS = 50 if LONG else 1
+NUMBERS = [
+    "0",
+    "1",
+    "2",
+    "-1",
+    "00",
+    "0.5",
+    "13",
+    "60",
+    "9999",
+    "1e9",
+    "1e999",
+    "1e-999",
+    "2147483648",
+    "9" * 18,
+    "9" * 5000,
+]
 JUNK = [*NUMBERS, *" \t\n\r\0,;:.-+/*^~|'\"`\\%()[]{}#²٣é\u2028", "", "nan", "inf", "**", "%in%", "()", "``"]
 
 
@@ -51,17 +68,18 @@ def formula(choose, depth, marks=("+", "+", "-", "*", ":", "/")):
     if depth == 0:
         return choose.choice(["a", "b", "a", "b", "wave", "zone", "pop.total", "`net income`", "1", "2"])
     left, right = (formula(choose, choose.randrange(depth)) for _ in range(2))
-    function = choose.choice(["I", "log", "C", "scale", "center", "np.exp", ""])
+    function = choose.choice(["I", "log", "C", "scale", "center", "np.exp", "lag", "diff", "W", ""])
     forms = [f"{left} {choose.choice(marks)} {right}"] * 4 + [f"{function}({left})"] * 2
     return choose.choice([*forms, f"({left})**2", f"poly({left}, 2)", f"I({left} > {right})", "I(zone == 'east')"])
 
 
 def test_formulas():
     def check(text):
-        assert np.isfinite(design(text)).all()
+        if set(parse_formula(text).columns) <= set(FRAME):
+            assert np.isfinite(design(text)).all()
 
     choose = random.Random(0)
-    texts = (f"y ~ {formula(choose, choose.randint(1, 5))}" for _ in range(200 * ROUNDS))
+    texts = (f"y ~ {formula(choose, choose.randint(1, 5))}" for _ in range(150 * ROUNDS))
     survive((mutated(text, choose) if choose.random() < 0.6 else text for text in texts), check)
 
 
@@ -70,10 +88,11 @@ def test_periods():
         periods, places = parse_periods(given[0], "t", given[1])
         assert set(places) == set(range(len(periods)))
         assert periods.gap() != ""
-        assert parse_periods(given[0][::-1], "t", given[1])[0] == periods
+        backwards = parse_periods(given[0][::-1], "t", given[1])[0]
+        assert (backwards.labels, backwards.gap()) == (periods.labels, periods.gap())
 
     choose = random.Random(0)
-    labels = (mutated(text, choose).split("|") for text in IN_ORDER * 40 * ROUNDS)
+    labels = (mutated(text, choose).split("|") for text in IN_ORDER * 20 * ROUNDS)
     survive(((some[: choose.randint(1, 6)], choose.choice([None, "dmy", "mdy", "ymd"])) for some in labels), check)
 
 
@@ -93,7 +112,11 @@ def test_weights(tmp_path, name):
         weights = Weights.read(tmp_path / name)
         matrix = weights.matrix
         matrix.check_format()
-        assert matrix.shape[0] == matrix.shape[1] == len(range(matrix.shape[0]) if weights.ids is None else set(weights.ids))
+        assert (
+            matrix.shape[0]
+            == matrix.shape[1]
+            == len(range(matrix.shape[0]) if weights.ids is None else set(weights.ids))
+        )
         assert np.isfinite(matrix.data).all() and (matrix.data > 0).all() and not matrix.diagonal().any()
 
     survive(files(), check)

@@ -9,7 +9,7 @@ from panelpipe import __version__
 from panelpipe.errors import InputError
 from panelpipe.runtime.cluster import stopping_on_sigterm
 
-COMMANDS = ("demo", "diagnose", "test", "inspect", "ingest", "run", "simulate", "montecarlo")
+COMMANDS = ("demo", "diagnose", "test", "fit", "inspect", "ingest", "run", "simulate", "montecarlo")
 """Each is the `command` of the module of that name."""
 
 

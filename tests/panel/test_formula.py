@@ -86,6 +86,7 @@ def test_poly_spans_the_powers():
         ("y ~ a | b", "needs an outcome"),
         ("y ~ (a + b", "Cannot read"),
         ("y ~ a b", "Cannot read"),
+        ("y ~ log(``)", "Cannot read"),
         ("", "outcome"),
         ("y ~ lg(a)", "Did you mean 'log'"),
         ("y ~ log(a, 2)", "one argument"),

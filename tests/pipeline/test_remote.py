@@ -63,7 +63,7 @@ def test_one_refused_read_stops_a_run_and_rebuilds_nothing(tmp_path, bucket, gat
         def refuses(request, writes=writes, left=left):
             if request["REQUEST_METHOD"] == "PUT" and ".zarr/" in request["PATH_INFO"]:
                 writes.append(request["PATH_INFO"])
-            return left and request["PATH_INFO"].endswith(left[0]) and left.pop()
+            return left and request["REQUEST_METHOD"] == "GET" and request["PATH_INFO"].endswith(left[0]) and left.pop()
 
         gate.refuses = refuses
         with pytest.raises(pp.InputError, match=r"Cannot read s3://panels/stores/ring\.zarr: Access Denied") as failure:
