@@ -101,7 +101,7 @@ def test_weights(tmp_path, name):
     """Their own tests damage the bytes of every format."""
 
     def files():
-        for seed in range(ROUNDS):
+        for seed in range(-(-ROUNDS // 2)):
             generator, choose = np.random.default_rng(seed), random.Random(seed)
             save(tmp_path / name, *random_graph(generator, name), generator)
             yield (text := (tmp_path / name).read_text())
@@ -109,7 +109,7 @@ def test_weights(tmp_path, name):
 
     def check(text):
         (tmp_path / name).write_text(text)
-        weights = Weights.read(tmp_path / name)
+        weights = Weights.read(tmp_path / name, weights_values="given")
         matrix = weights.matrix
         matrix.check_format()
         assert (

@@ -98,13 +98,26 @@ def _interrupts_deferred() -> Iterator[None]:
         signal.raise_signal(signal.SIGINT)
 
 
-def _connect(address: str) -> "Client":
+@contextmanager
+def _connect(address: str) -> Iterator["Client"]:
+    from asyncio import CancelledError
+
     from distributed import Client
 
+    def is_news(record: logging.LogRecord) -> bool:
+        """A client that is closed while it looks for a lost scheduler logs a long traceback."""
+        return not (record.exc_info and isinstance(record.exc_info[1], CancelledError))
+
     try:
-        return Client(address, timeout=CONNECT_SECONDS)
+        client = Client(address, timeout=CONNECT_SECONDS)
     except (OSError, ValueError) as error:
         raise InputError(
             f"Cannot reach a Dask scheduler at {address} ({error}). Check the address, which looks like "
             "tcp://host:8786, and that the scheduler is running."
         ) from None
+    (log := logging.getLogger("distributed.client")).addFilter(is_news)
+    try:
+        with client:
+            yield client
+    finally:
+        log.removeFilter(is_news)

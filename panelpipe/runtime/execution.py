@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import cache
 from typing import TYPE_CHECKING, Any
@@ -112,9 +112,10 @@ def _on_cluster(client: "Client", things: tuple[Any, ...], report: Callable[[flo
         try:
             while watch.first_done([future]) is None:
                 if report and watch.n_threads:
-                    left = client.run_on_scheduler(_tasks_left)
-                    most = max(most, left)
-                    report(most - left, most)
+                    with suppress(OSError):  # the watch will tell of a scheduler that is lost
+                        left = client.run_on_scheduler(_tasks_left)
+                        most = max(most, left)
+                        report(most - left, most)
             return tuple(future.result())
         finally:
             future.release()

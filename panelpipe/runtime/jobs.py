@@ -73,6 +73,7 @@ def _on_cluster(watch: Watch, jobs: Sequence[Job], token: str, inputs: Any, rece
         warnings.filterwarnings("ignore", "Sending large graph")
         sent = client.submit(partial(operator.getitem, [inputs], 0), key=f"inputs-{token}")
     try:
+        watch.look()
         while n_done < len(jobs):
             room = AHEAD * max(watch.n_threads, 1) - len(running)
             for place, job in itertools.islice(waiting, max(room, 0)):

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from panelpipe.errors import InputError
+from panelpipe.errors import InputError, Unreachable
 from panelpipe.io.join.cells import Cells
 from panelpipe.io.store.reader import Store
 from panelpipe.io.store.writer import Levels
@@ -93,7 +93,7 @@ def readable(names: Iterable[str], read: Callable[[str], Any], refused: dict[str
         try:
             columns[name] = read(name)
         except InputError as error:
-            if refused is None:
+            if refused is None or isinstance(error, Unreachable):
                 raise
             refused[name] = str(error)
     return columns
