@@ -49,13 +49,14 @@ def read_pajek(source: WeightsSource) -> Links:
         elif section.endswith("list"):
             ties += [(vertex(first), vertex(word), "1", section == "*edgeslist") for word in rest]
         else:
-            value = rest[1] if len(rest) > 1 and not rest[1].isalpha() else "1"
+            styled = len(rest) > 2 and rest[1].isalpha()  # as in "1 2 c Blue"
+            value = rest[1] if len(rest) > 1 and not styled else "1"
             ties.append((vertex(first), vertex("".join(rest[:1])), value, section == "*edges"))
     if not ties:
         raise InputError(f"{source} lists no ties.")
     sources, targets, values, mutual = map(np.array, zip(*ties, strict=True))
     weights, ids = source.numbers(values, source.name), distinct_ids(labels, source.name)
-    return Links(len(ids), sources, targets, weights, ids, unlisted=None, in_order=True, mutual=mutual)
+    return Links(len(ids), sources, targets, weights, ids, in_order=True, mutual=mutual)
 
 
 def read_edgelist(source: WeightsSource) -> Links:
