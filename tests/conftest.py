@@ -14,6 +14,14 @@ os.environ["COLUMNS"] = "120"
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
 
+@pytest.fixture(scope="session", autouse=True)
+def _no_flushes():
+    """They would triple the time of a small ingest. Commands that run as processes of their own still flush."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(os, "fsync", lambda handle: None)
+        yield
+
+
 @pytest.fixture(scope="session")
 def shared_data():
     """The folder of real panels that is kept beside the checkout and may not be redistributed with it."""

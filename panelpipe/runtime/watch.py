@@ -78,7 +78,6 @@ class Watch:
 def watching(client: "Client") -> Iterator[Watch]:
     """Within the block, a failure of the cluster itself becomes one sentence."""
     from distributed import KilledWorker
-    from distributed.client import ClosedClientError
     from distributed.comm import CommClosedError
 
     try:
@@ -90,8 +89,12 @@ def watching(client: "Client") -> Iterator[Watch]:
         raise Unreachable(
             f"Every worker that took up the task {error.task} died. Most often they lack memory: see their logs."
         ) from None
-    except (CancelledError, ClosedClientError, CommClosedError) as error:
-        raise _lost(error) from None
+    except InputError:
+        raise
+    except Exception as error:
+        if isinstance(error, CancelledError | CommClosedError) or client.status != "running":
+            raise _lost(error) from None
+        raise
 
 
 def _lost(error: Any) -> Unreachable:
