@@ -204,7 +204,8 @@ def children(url: str) -> list[str]:
 def all_keys(url: str) -> list[str]:
     """The files below a folder. Of a file, the one key is empty."""
     system, path = filesystem(url)
-    return [name[len(path) + 1 :] for name in system.find(path)]
+    start = len(system._strip_protocol(path)) + 1  # which makes a local path absolute, as the names are
+    return [name[start:] for name in system.find(path)]
 
 
 def remove(url: str) -> None:

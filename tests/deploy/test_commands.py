@@ -157,7 +157,7 @@ def is_greeted(context, port):
     return False
 
 
-def slurm(machine, cores, edit=""):
+def slurm(machine, cores, edit="", impatient=False):
     """Starts the batch script. The stand-in for sbatch runs a job here, after the shell command `edit`."""
     if sys.platform != "linux":
         pytest.skip("the stand-ins for SLURM need setsid and the interface lo")
@@ -172,7 +172,13 @@ def slurm(machine, cores, edit=""):
         (machine.root / "bin" / name).chmod(0o755)
     sizes = ["--jobs", "1", "--cores", str(cores), "--memory", "2GiB", "--shared", str(machine.root / "data")]
     command = ["bash", str(DEPLOY / "slurm/pipeline.sbatch"), str(machine.project.file), "--interface", "lo", *sizes]
-    return machine.start(command, {}, ROOT)
+    script = (DEPLOY / "slurm/run_on_slurm.py").read_text()
+    if impatient:  # Dask gives up on what it takes for spare workers at once, and not after five minutes
+        assert 'interval="1s", wait_count=300' in script
+        script = script.replace('interval="1s", wait_count=300', 'interval="50ms", wait_count=2')
+    (machine.root / "deploy/slurm").mkdir(parents=True)
+    (machine.root / "deploy/slurm/run_on_slurm.py").write_text(script)
+    return machine.start(command)
 
 
 @only_long
@@ -188,9 +194,11 @@ def test_a_slurm_job_whose_workers_have_all_retired_is_replaced(machine):
     assert len((machine.root / "jobs").read_text().split()) == 2
 
 
-def test_sigterm_cancels_the_slurm_jobs_and_removes_the_keys(machine):
-    run = slurm(machine, 2, "echo 'echo queued; sleep 600' >job.sh")
+def test_a_slurm_job_keeps_its_place_in_the_queue_until_sigterm_cancels_it_and_removes_the_keys(machine):
+    run = slurm(machine, 2, "echo 'echo queued; sleep 600' >job.sh", impatient=True)
     machine.wait_for("queued")
+    time.sleep(0.7)
+    assert not (machine.root / "cancelled").exists()
     assert list((machine.root / "data").rglob("*.key.*"))
     run.terminate()
     assert run.wait(timeout=60) == 128 + signal.SIGTERM

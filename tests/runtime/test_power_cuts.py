@@ -70,7 +70,8 @@ def test_stores_and_a_pipelines_runs(tmp_path, disk):
 
 def test_a_monte_carlo_run(tmp_path, disk, monkeypatch):
     monkeypatch.setattr("panelpipe.simulation.plots.plot_grid", lambda *given: None)
+    monkeypatch.chdir(tmp_path)
     pp.montecarlo(
-        {"family": "cross-section", "process": {"units": 9}, "tests": {"conditional": False}}, tmp_path, replications=5
+        {"family": "cross-section", "process": {"units": 9}, "tests": {"conditional": False}}, "run", replications=5
     )
     assert (disk.checked, disk.unsafe) == ({".npz", ".zarr", ".csv"}, [])

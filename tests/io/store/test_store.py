@@ -37,9 +37,19 @@ def long_chunks(monkeypatch):
     monkeypatch.setattr(tiling, "LONG_CHUNK_PERIODS", 3)
 
 
-def test_version_1_still_opens(tmp_path):
+def test_version_1_still_opens_and_grows(tmp_path):
     shutil.unpack_archive(Path(__file__).with_name("store_v1.zip"), tmp_path)
     check(load(tmp_path), links=edges())
+    assert str(update_store(frame([*YEARS, 2005]), tmp_path, edges(), KEYS)) == "appended 2005"
+    check(load(tmp_path), years=[*YEARS, 2005], links=edges())
+
+
+def test_a_column_keeps_the_folder_that_an_earlier_version_gave_it(tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr("panelpipe.io.store.keys._DEVICE", "(?!)()")
+        ingest(frame().assign(con=1.0), tmp_path, **KEYS)
+    assert update_store(frame([*YEARS, 2005]).assign(con=1.0), tmp_path, None, KEYS).action == "appended"
+    assert (tmp_path / "con/c/4/0").exists()
 
 
 @pytest.mark.filterwarnings("error")
