@@ -22,7 +22,7 @@ from panelpipe.io.store.writer import StoreWriter
 from panelpipe.io.update import update_store
 from panelpipe.panel import tiling
 from panelpipe.runtime import storage
-from tests.io.panels import KEYS, UNITS, YEARS, check, contents, edges, frame, load, y
+from tests.io.panels import KEYS, YEARS, check, contents, edges, frame, load, y
 
 
 @pytest.fixture
@@ -259,7 +259,7 @@ def test_a_kill_at_any_step_leaves_the_old_store_or_the_new(old_years, tmp_path,
         monkeypatch.setattr(storage, name, mortal(getattr(storage, name)))
 
     def table(years):
-        return frame(years).query("town in @UNITS[:2]", local_dict={"UNITS": UNITS})[["town", "year", "y"]]
+        return frame(years).iloc[: 2 * len(years)][["town", "year", "y"]]
 
     new, found = table(YEARS), set()
     ingest(new, tmp_path / "fresh", **KEYS)
