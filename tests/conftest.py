@@ -5,12 +5,21 @@ import pytest
 from click.testing import CliRunner
 
 from panelpipe.cli.main import main
+from tests.servers import _s3_server, bucket, gate, web  # noqa: F401  (fixtures)
 
 # Before NumPy loads: the suite runs in several processes, whose BLAS threads would fight.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ["COLUMNS"] = "120"
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _no_flushes():
+    """They would triple the time of a small ingest. Commands that run as processes of their own still flush."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(os, "fsync", lambda handle: None)
+        yield
 
 
 @pytest.fixture(scope="session")

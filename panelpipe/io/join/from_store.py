@@ -74,7 +74,7 @@ def store_source(store: Store, asked: Collection[str] | None, options: InputOpti
         order_doubt=_NO_ORDER if first_seen is None else None,
         notes=manifest["notes"],
         refused=manifest["refused"],
-        provenance=manifest["provenance"],
+        provenance=store.origins,
         store=store,
     )
 

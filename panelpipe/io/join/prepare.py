@@ -11,7 +11,7 @@ from panelpipe.io.join.from_table import table_source
 from panelpipe.io.join.gaps import KEEP, absent_rows, balance, within
 from panelpipe.io.join.joined import Joined, described, given_weights, join
 from panelpipe.io.join.source import Source
-from panelpipe.io.options import InputOptions
+from panelpipe.io.options import InputOptions, located
 from panelpipe.io.store.reader import Store
 from panelpipe.io.tables.text import doubting_encoding
 
@@ -28,6 +28,7 @@ def prepare(
 
 
 def open_source(data: Any, asked: Collection[str] | None, options: InputOptions) -> Source:
+    data = located(data, options)
     if store := Store.at(data):
         return store_source(store, asked, options)
     source = dataset_source(data, asked, options) if is_dataset(data) else table_source(as_table(data), asked, options)

@@ -136,7 +136,7 @@ def _read_table(path: Any, source: WeightsSource, *, header: bool) -> pd.DataFra
         table = read_table(path, own, header=header)
     except InputError as error:
         message = str(error).replace("--sheet", "--weights-layer").replace(", or give --delimiter or --header-row", "")
-        raise InputError(message) from error
+        raise type(error)(message) from error
     if not table.attrs["delimiter"] and files.suffix(source.url) not in (".parquet", ".dta"):
         source.used.add("weights_layer")
     source.delimiter = table.attrs["delimiter"]

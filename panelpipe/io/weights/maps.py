@@ -43,7 +43,7 @@ def read_map(source: WeightsSource) -> pd.DataFrame:
         paths: list[Any] = [url]
         if members and not files.is_remote(url):
             paths = [f"/vsizip/{url}/{member}" for member in members]
-        elif not members and files.compression(url):
+        elif files.options_of(url) or (not members and files.compression(url)):  # GDAL knows no options of fsspec
             paths = [source.content()]
         layers = {name: path for path in paths for name in geopandas.list_layers(path).dropna()["name"]}
         layer = source.option("weights_layer")
