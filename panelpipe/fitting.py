@@ -181,9 +181,12 @@ class FittedModel:
 
     def results(self, record: dict[str, Any], exhibits: bool) -> Fitted:
         if exhibits:
-            fitted = self.estimate.estimated and not np.isnan(self.estimate.values).any()
-            record["exhibits"] = exhibits_of(self.model, self.innovations() if fitted else None)
-        return Fitted(record, self.residuals)
+            record["exhibits"] = self.exhibits()
+        return Fitted(record, self.residuals, None if exhibits else self.exhibits)
+
+    def exhibits(self) -> dict[str, Any]:
+        fitted = self.estimate.estimated and not np.isnan(self.estimate.values).any()
+        return exhibits_of(self.model, self.innovations() if fitted else None)
 
     def residuals(self) -> Any:
         """By (time, unit), NaN where a cell is not in use. They stay lazy unless the data is in memory."""

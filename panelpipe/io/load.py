@@ -89,7 +89,7 @@ def _panel(held: Store | Joined, names: ColumnNames, options: InputOptions, orig
         n_missing = {name: held.manifest["variables"][name]["n_missing"] for name in variables}
         weights = {role: held.matrix(role) for role in held.manifest["weights"]}
         read_ids: Any = held.array(held.manifest["unit_ids"]).entries
-        notes, provenance = held.notes(), held.provenance()
+        notes, provenance, places = held.notes(), held.provenance(), held.places()
     else:
         calendar, n_units, groups = held.source.periods.take(held.periods), len(held.units), held.groups
         tile, scaled = tile_shape(len(calendar), n_units), held.standardized()
@@ -99,7 +99,7 @@ def _panel(held: Store | Joined, names: ColumnNames, options: InputOptions, orig
         weights = {role: Matrix.of(own.matrix) for role, own in scaled.items()}
         read_ids = partial(as_ids, held.ids)
         notes = held.notes + [note for own in scaled.values() for note in (*own.notes, *own.island_notes)]
-        provenance = held.provenance | held.settings
+        provenance, places = held.provenance | held.settings, held.places
     shape, grouping = (len(calendar), n_units), None
     if absent := [f"{count:,} in {name}" for name, count in n_missing.items() if count]:
         counts = f"of {len(calendar) * n_units:,} in each variable: {', '.join(absent)}"
@@ -125,6 +125,7 @@ def _panel(held: Store | Joined, names: ColumnNames, options: InputOptions, orig
         read_unit_ids=read_ids,
         calendar=calendar,
         groups=grouping,
+        places=places,
         notes=tuple(notes),
         provenance=provenance | ({"store": origin.location} if origin else {}),
     )

@@ -82,6 +82,8 @@ def _revisions(old: Manifest, new: Manifest, new_root: str) -> list[str]:
         reasons.append("the groups changed")
     if old["unit_ids"] != new["unit_ids"]:
         return [*reasons, "the units or their order changed"]
+    if old.get("places") != new.get("places"):
+        reasons.append("the units' coordinates were added or changed")
     if new["periods"]["labels"][: len(labels)] != labels:
         return [*reasons, "earlier periods were added, removed or renamed"]
     if changed := sorted(old["variables"].keys() ^ new["variables"].keys()):

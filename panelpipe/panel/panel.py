@@ -10,6 +10,7 @@ from scipy import sparse
 
 from panelpipe.panel.arrays import Array, Grid, MemoryGrid, MemoryRows, SparseRows
 from panelpipe.panel.periods import Periods
+from panelpipe.panel.places import Places
 from panelpipe.panel.tiling import tile_shape
 
 Role: TypeAlias = Literal["lag", "error", "spacetime"]
@@ -80,6 +81,8 @@ class Panel:
     """Ids as text, in the panel's order. A function, because few tests need them and a store may hold very many."""
     calendar: Periods
     groups: Grouping | None = None
+    places: Places | None = None
+    """Known when the weights were built from a map or from coordinates."""
     notes: tuple[str, ...] = ()
     """What was done to the input on the way, in sentences for the user."""
     provenance: Mapping[str, Any] = field(default_factory=dict)

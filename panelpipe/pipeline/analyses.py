@@ -72,6 +72,8 @@ def analyses_of(name: str, model: ModelSection, weights: str, feed: Feed, exhibi
         "levels": {key: variable.levels for key, variable in panel.variables.items()},
         "about": [feed.load_options, panel.notes, panel.provenance],
     }
+    if exhibits and "places" in store.manifest:
+        shared["places"] = store.manifest["places"]
     common, rows = json_hash(shared), {label: row for row, label in enumerate(store.periods.labels)}
     arrays = {column: store.array(entry["array"]) for column, entry in stored.items()}
     for periods in _windows(panel.n_periods, model.window):

@@ -71,11 +71,15 @@ def run_lines(run: Mapping[str, Any], most_changes: int | None = None) -> list[s
     lines.append(f"  Results: {counts}; {run['added']} new, {run['removed']} no longer made.")
     lines.append(f"  Conclusions changed: {len(run['changes']) or 'none'}.")
     for change in run["changes"][:most_changes]:
-        other = "" if change["compared_with"] == change["window"] else f" in {change['compared_with']}"
-        lines.append(f"    {title(change)}: {change['subject']}: {change['after']} (was {change['before']}{other}).")
+        lines.append(f"    {title(change)}: {change_in_words(change)}")
     if most_changes is not None and len(run["changes"]) > most_changes:
         lines.append("    The rest are in history.txt.")
     return lines
+
+
+def change_in_words(change: Mapping[str, Any]) -> str:
+    other = "" if change["compared_with"] == change["window"] else f" in {change['compared_with']}"
+    return f"{change['subject']}: {change['after']} (was {change['before']}{other})."
 
 
 def title(entry: Entry) -> str:

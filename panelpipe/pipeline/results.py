@@ -10,6 +10,7 @@ from typing import Any
 from panelpipe.pipeline import history
 from panelpipe.pipeline.analyses import Analysis
 from panelpipe.pipeline.folder import DraftRun, PublishedRun
+from panelpipe.pipeline.index import index_entry
 from panelpipe.pipeline.settings import SUFFIXES, OutputSection
 from panelpipe.report.formats import cell, render
 
@@ -22,6 +23,8 @@ class Collector:
         """For the manifest."""
         self.conclusions: list[dict[str, Any]] = []
         """For the history."""
+        self.index: list[dict[str, Any]] = []
+        """For the index page."""
         self._draft, self._last, self._output = draft, last, output
         self._rows: list[dict[str, Any]] = []
 
@@ -39,6 +42,7 @@ class Collector:
         concluded = history.conclusions(record, self._output.level)
         self.entries.append({**analysis.identity, "files": analysis.stem, "key": analysis.key, **made})
         self.conclusions.append({**analysis.identity, "conclusions": concluded})
+        self.index.append(index_entry(analysis, record, self._output))
         self._add_rows(analysis, record, concluded.get(history.VERDICT))
 
     def summary(self) -> str:

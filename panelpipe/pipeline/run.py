@@ -16,6 +16,7 @@ from panelpipe.errors import InputError
 from panelpipe.io.settings_file import check_settings
 from panelpipe.pipeline import history
 from panelpipe.pipeline.folder import DraftRun, OutputFolder
+from panelpipe.pipeline.index import index_page
 from panelpipe.pipeline.plan import RunPlan, blaming, check_sources, hash_sources
 from panelpipe.pipeline.results import Collector
 from panelpipe.pipeline.settings import PRIVATE, ClusterSection, Pipeline
@@ -130,6 +131,7 @@ def _publish(plan: RunPlan, folder: OutputFolder, about: dict[str, Any]) -> Run:
     }
     past = history.extended(plan.last.history if plan.last else None, manifest, results.conclusions)
     draft.write("summary.csv", results.summary().encode())
+    draft.write("index.html", index_page(results.index, manifest, past["runs"][-1]).encode())
     published = draft.publish(manifest, past)
     lines = [*history.run_lines(past["runs"][-1], _MOST_CHANGES_SHOWN), folder.shown(published)]
     return Run("published", published, past["runs"][-1]["changes"], lines)

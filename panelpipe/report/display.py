@@ -37,6 +37,7 @@ class Page:
     title: str
     summary: list[str]
     tests: list[Section]
+    """Those that the findings do not hold."""
     fits: list[Section]
     footnotes: list[str]
     """Numbered from 1, as the tables' last cells refer to them."""
@@ -51,13 +52,14 @@ class Page:
         return (self.findings or self.tests) + self.fits
 
 
-def layout(record: Mapping[str, Any]) -> Page:
+def layout(record: Mapping[str, Any], mark_as: str = "[{}]") -> Page:
+    """`mark_as` writes a footnote's number."""
     footnotes: dict[str, int] = {}
     common = _common_opening([test["note"] or "" for test in record["tests"]])
 
     def mark(note: str | None) -> str:
         parts = [common, note.removeprefix(common).strip()] if note and note.startswith(common) else [note]
-        return "".join(f"[{footnotes.setdefault(part, len(footnotes) + 1)}]" for part in parts if part)
+        return "".join(mark_as.format(footnotes.setdefault(part, len(footnotes) + 1)) for part in parts if part)
 
     size = f"{record['n_units']:,} units" + (f", {record['n_periods']:,} periods" if record["n_periods"] > 1 else "")
     settings = [f"{name.replace('_', ' ')}: {_setting(value)}" for name, value in record["settings"].items() if value]
@@ -66,14 +68,13 @@ def layout(record: Mapping[str, Any]) -> Page:
     verdict = record.get("verdict")
     findings = [table(verdict, record["tests"], mark) for table in (_effects, _models)] if verdict else []
     by_method: dict[tuple[str | None, str], list[Mapping[str, Any]]] = {}
-    for test in record["tests"]:
+    shown = {entry["test"] for entry in (*verdict["sizes"], *verdict["models"])} if verdict else set()
+    for test in (test for place, test in enumerate(record["tests"]) if place not in shown):
         by_method.setdefault((test.get("family"), test["method"]), []).append(test)
     tests = [_tests(*key, rows, mark, record["family"]) for key, rows in by_method.items()]
     fitted = [fit for fit in record["fits"] if fit["estimated"] and not verdict]
-    if whole := [fit for fit in record["fits"] if "impacts" in fit]:
-        fits = model_sections(whole, record.get("provenance", {}).get("time"), mark)
-        if others := [{**entry["fit"], "name": entry["weights"]} for entry in record.get("comparison", ())]:
-            fits += model_sections(others, record["provenance"].get("time"), mark)[:1]
+    if models := models_of(record):
+        fits = model_sections(models, record.get("provenance", {}).get("time"), mark)
     else:
         fits = [_fits(method, fitted, mark) for method in dict.fromkeys(fit["method"] for fit in fitted)]
     if "comparison" in record:
@@ -81,6 +82,13 @@ def layout(record: Mapping[str, Any]) -> Page:
     title = f"{kind_of(record)}: {record['formula']}"
     summary = ["; ".join([size, *settings])]
     return Page(title, summary, tests, fits, list(footnotes), list(record["notes"]), verdict, findings)
+
+
+def models_of(record: Mapping[str, Any]) -> list[Mapping[str, Any]]:
+    """The models to show in full: one for each of the weights that are compared, or else the record's own."""
+    compared = [{**entry["fit"], "name": entry["weights"]} for entry in record.get("comparison", ()) if entry["fit"]]
+    models = compared if len(compared) > 1 else [fit for fit in record["fits"] if "impacts" in fit]
+    return list(models)
 
 
 def kind_of(record: Mapping[str, Any]) -> str:
@@ -182,7 +190,7 @@ def _comparison(entries: Sequence[Mapping[str, Any]]) -> Section:
         "Confidence": [entry["verdict"]["confidence"] for entry in entries],
         "Dependence that remains": list(map(remaining, entries)),
     }
-    return section_of("The weights compared; the rest of the page is for the first", columns)
+    return section_of("The weights compared; what does not name them below is for the first", columns)
 
 
 def _setting(value: Any) -> str:
@@ -202,6 +210,7 @@ def _effects(verdict: Mapping[str, Any], tests: Sequence[Mapping[str, Any]], mar
             figure(size["estimate"], ".3f" if abs(size["estimate"] or 0) >= 0.01 else ".2g") for size in sizes
         ],
         "Std. error": [error_text(size["standard_error"]) for size in sizes],
+        "Statistic": [figure(row["statistic"], ".3f") or "-" for row in rows],
         "p-value": [p_value_text(row["log10_p"]) for row in rows],
         "Test": [_kind(row, named=True) for row in rows],
         "Note": [

@@ -12,6 +12,7 @@ from panelpipe.models.innovations import Innovations, innovations
 from panelpipe.models.specification import Specification
 from panelpipe.panel.arrays import Array, SparseRows
 from panelpipe.panel.panel import Matrix
+from panelpipe.report.maps import maps_of
 
 MOST_POINTS = 1_500
 """A scatter of more observations is binned."""
@@ -32,9 +33,17 @@ def exhibits_of(model: Specification, fitted: Innovations | None = None) -> dict
         with np.errstate(all="ignore"):
             return [float(value) if np.isfinite(value) else None for value in scale * sums[1] / sums[0]]
 
+    weights = {role: _links(model, matrix) for role, matrix in model.panel.weights.items()}
+    maps = None
+    if model.panel.places:
+        # A mean over the periods would be zero once unit effects are removed.
+        latest = int(np.flatnonzero(products[3] >= products[3].max() / 2)[-1])
+        maps = maps_of(model.engine, fitted or residuals, latest - len(periods), weights["lag"])
+        maps |= {"period": periods[latest], "fitted": fitted is not None}
     return {
         "variables": _variables(model),
-        "weights": {role: _links(model, matrix) for role, matrix in model.panel.weights.items()},
+        "weights": weights,
+        "maps": maps,
         "removed": model.absorbed.in_words,
         "scatter": _scatter(model, residuals, products.sum(axis=-1)),
         "by_period": {
@@ -84,13 +93,14 @@ def _with_lag(model: Specification, residuals: Innovations, kernel: Any) -> list
 
 
 def _products(model: Specification, residuals: Innovations) -> Array:
-    """(3, period): e'e, e'We and e'W'We."""
+    """(4, period): e'e, e'We, e'W'We and the number of cells in use."""
     return np.asarray(model.engine.total(_with_lag(model, residuals, _period_products), label="Dependence by period"))
 
 
 def _period_products(series: list[Array]) -> Array:
     own, lagged = series
-    return np.array([np.einsum("ti,ti->t", *pair) for pair in ((own, own), (own, lagged), (lagged, lagged))])
+    products = [np.einsum("ti,ti->t", *pair) for pair in ((own, own), (own, lagged), (lagged, lagged))]
+    return np.array([*products, np.count_nonzero(own, axis=-1)])
 
 
 def _scatter(model: Specification, residuals: Innovations, products: Array) -> dict[str, Any]:

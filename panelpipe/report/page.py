@@ -1,20 +1,27 @@
 """A record as one HTML page that needs no other file."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
 import jinja2
 
-from panelpipe.report.display import kind_of, layout
+from panelpipe.report.display import REPRODUCE, kind_of, layout, models_of
+from panelpipe.report.estimates import with_interval
+from panelpipe.report.notes import MARK, Annotator
 from panelpipe.report.sections import Section, section_of
 
+MOST_TERMS = 12
 _ROLES = {"lag": "Weights", "error": "Error weights", "spacetime": "Space-time weights"}
 
 
 def as_page(record: Mapping[str, Any]) -> str:
-    """The summaries of the data and the plots appear when the record has "exhibits"."""
-    exhibits = record.get("exhibits")
+    """The summaries of the data and the plots of the residuals appear when the record has "exhibits"."""
+    exhibits, models = record.get("exhibits"), models_of(record)
+    page = layout(record, MARK)
+    if not any(map(_spreads, models)):  # the impacts are then the coefficients over again
+        page = replace(page, fits=page.fits[:1] if models else page.fits)
     shown: dict[str, Any] = {}
     if exhibits:
         from panelpipe.report import plots
@@ -23,10 +30,18 @@ def as_page(record: Mapping[str, Any]) -> str:
         shown = {
             "inputs": [_variables(exhibits["variables"], record["n_periods"]), _weights(exhibits["weights"], record)],
             "scatter_plot": plots.moran_scatter(exhibits["scatter"]),
-            "period_plot": plots.dependence_by_period(by_period) if len(by_period["periods"]) > 1 else None,
+            "period_plot": plots.dependence_by_period(by_period, len(models) > 1)
+            if len(by_period["periods"]) > 1
+            else None,
         }
-    return _template().render(
-        page=layout(record),
+        if maps := exhibits.get("maps"):
+            shown |= {"residual_map": plots.residual_map(maps), "link_map": plots.link_map(maps)}
+    return template("page.html").render(
+        page=page,
+        annotate=Annotator(page.footnotes),
+        impacts=_impacts(models),
+        several=len(models) > 1,
+        reproduce=REPRODUCE,
         kind=kind_of(record),
         formula=record["formula"],
         exhibits=exhibits,
@@ -36,7 +51,7 @@ def as_page(record: Mapping[str, Any]) -> str:
 
 
 @cache
-def _template() -> jinja2.Template:
+def template(name: str) -> jinja2.Template:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("panelpipe.report", "."),
         autoescape=True,
@@ -45,7 +60,33 @@ def _template() -> jinja2.Template:
         lstrip_blocks=True,
         keep_trailing_newline=True,
     )
-    return environment.get_template("page.html")
+    return environment.get_template(name)
+
+
+def _spreads(model: Mapping[str, Any]) -> bool:
+    return any(row["estimate"] for row in model["impacts"] if row["kind"] == "indirect" or row["horizon"] == "long")
+
+
+def _impacts(models: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
+    """A plot for each term, and the key to its models. Without spillovers the total says it all."""
+    if not any(model["impacts"] for model in models):
+        return {"plots": {}}
+    from panelpipe.report import plots
+
+    spills = any(row["estimate"] for model in models for row in model["impacts"] if row["kind"] == "indirect")
+    dynamic = any(row["horizon"] == "long" for model in models for row in model["impacts"])
+    by_term: dict[str, list[dict[str, Any]]] = {}
+    for number, model in enumerate(models[: len(plots.MODELS)]):
+        for row in model["impacts"]:
+            if row["estimate"] is not None and (spills or row["kind"] == "total"):
+                by_term.setdefault(row["term"], []).append({**with_interval(row), "model": number})
+    terms = enumerate(list(by_term)[:MOST_TERMS], start=1)
+    names = [model.get("name") or f"({number})" for number, model in enumerate(models, start=1)]
+    return {
+        "plots": {term: plots.impacts(by_term[term], dynamic, f"impact{number}") for number, term in terms},
+        "models": list(zip(names, plots.MODELS, strict=False)) if len(models) > 1 else [],
+        "cut": len(by_term) > MOST_TERMS or len(models) > len(plots.MODELS),
+    }
 
 
 def _variables(variables: list[Mapping[str, Any]], n_periods: int) -> Section:

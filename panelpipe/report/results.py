@@ -65,9 +65,18 @@ class Results:
 class Fitted(Results):
     """Results with a fitted model, which `fit` and `diagnose` give."""
 
-    def __init__(self, record: Mapping[str, Any], residuals: Callable[[], Any] | None = None) -> None:
+    def __init__(
+        self,
+        record: Mapping[str, Any],
+        residuals: Callable[[], Any] | None = None,
+        exhibits: Callable[[], Any] | None = None,
+    ) -> None:
         super().__init__(record)
-        self._residuals = residuals
+        self._residuals, self._exhibits = residuals, exhibits
+
+    def to_html(self) -> str:
+        """A whole page that needs no other file. Its plots of the residuals read the data again."""
+        return render(self._record | ({"exhibits": self._exhibits()} if self._exhibits else {}), "html")
 
     @property
     def params(self) -> "pd.Series":
@@ -108,7 +117,7 @@ class Fitted(Results):
         return self._residuals()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_residuals": None}  # the data stays behind
+        return {**vars(self), "_residuals": None, "_exhibits": None}  # the data stays behind
 
     @property
     def _fit(self) -> Mapping[str, Any]:

@@ -31,6 +31,12 @@ class Section:
         """For each column, whether it holds words rather than figures."""
         return [place == 0 or name in _WORDED for place, name in enumerate(self.header)]
 
+    @property
+    def figure_widths(self) -> list[int]:
+        """For each column of figures, the characters that it needs when its cells may break at spaces."""
+        columns = zip(self.worded, zip(self.header, *self.rows, strict=True), strict=True)
+        return [1 + max(map(len, " ".join(cells).split(" "))) for worded, cells in columns if not worded]
+
 
 def p_value_text(log10_p: float | None) -> str:
     if log10_p is None:

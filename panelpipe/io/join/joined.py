@@ -25,6 +25,7 @@ from panelpipe.io.weights.summary import island_notes
 from panelpipe.io.weights.weights import Weights, resolve
 from panelpipe.panel.arrays import Array
 from panelpipe.panel.panel import Role
+from panelpipe.panel.places import Places
 from panelpipe.runtime import files
 
 _ROLE_NAMES: dict[Role, str] = {"lag": "", "error": "Error weights: ", "spacetime": "Space-time weights: "}
@@ -43,6 +44,7 @@ class Joined:
     standardize: str
     missing: str | None
     provenance: dict[str, Any]
+    source_places: Places | None = None
 
     @property
     def ids(self) -> Array:
@@ -51,6 +53,10 @@ class Joined:
     @property
     def groups(self) -> Array | None:
         return None if self.source.groups is None else self.source.groups[self.units]
+
+    @property
+    def places(self) -> Places | None:
+        return self.source_places and self.source_places.take(self.units)
 
     @property
     def n_filled(self) -> int:
@@ -100,6 +106,7 @@ class Joined:
             periods=source.periods.take(self.periods),
             weights=weights,
             groups=self.groups,
+            places=self.places,
             first_seen=self.units if source.first_seen and len(self.units) == len(source.ids) else None,
             missing=None if self.missing == "keep" else self.missing,  # to keep is what a test does unasked, if it can
             notes=self.notes,
@@ -158,6 +165,7 @@ def join(source: Source, given: Mapping[Role, Any], options: InputOptions) -> Jo
         standardize=options.get("standardize", stored["standardize"]),
         missing=options.get("missing", stored["missing"]),
         provenance=source.provenance | {"weights": origins},
+        source_places=next((own.places for own in aligned.values() if own.places), None) or _stored_places(source),
     )
 
 
@@ -176,6 +184,12 @@ def _from_store(source: Source, role: Role, options: InputOptions) -> Aligned:
     if source.groups is not None:
         matrix = within_groups(matrix, source.groups, source.ids, options, notes)
     return Aligned(matrix, np.arange(len(source.ids)), notes)
+
+
+def _stored_places(source: Source) -> Places | None:
+    """Units stay where they are, whatever weights they are given."""
+    places = source.store.places() if source.store else None
+    return places and places.moved(source.cells.unit_of, len(source.ids))
 
 
 def _resolve(source: Source, weights: Any, role: Role, options: InputOptions) -> Weights:

@@ -11,6 +11,7 @@ from panelpipe.io.store.manifest import Manifest, array_entries, is_store, read_
 from panelpipe.panel.arrays import Array
 from panelpipe.panel.panel import Matrix, Role, Variable
 from panelpipe.panel.periods import Periods
+from panelpipe.panel.places import Places
 from panelpipe.panel.tiling import stored_tile_shape
 from panelpipe.runtime import files
 
@@ -60,6 +61,10 @@ class Store:
     def groups(self) -> Array | None:
         """Each unit's group, as text."""
         return None if self.manifest["groups"] is None else self.array(self.manifest["groups"]).entries()
+
+    def places(self) -> Places | None:
+        entry = self.manifest.get("places")
+        return Places(self.array(entry["x"]), self.array(entry["y"]), entry["in_degrees"]) if entry else None
 
     def variable(self, name: str) -> Variable:
         entry = self.manifest["variables"][name]

@@ -37,6 +37,7 @@ from panelpipe.panel.arrays import Array
 from panelpipe.panel.ids import as_ids
 from panelpipe.panel.panel import Role
 from panelpipe.panel.periods import Periods
+from panelpipe.panel.places import Places
 from panelpipe.panel.tiling import blocks, chunk_shape, stored_tile_shape
 from panelpipe.runtime import files, storage
 from panelpipe.runtime.storage import WORK
@@ -159,6 +160,7 @@ class StoreWriter:
         periods: Periods,
         weights: Mapping[Role, StoredWeights],
         groups: Array | None = None,
+        places: Places | None = None,
         first_seen: Array | None = None,
         **about: Any,
     ) -> Manifest:
@@ -179,6 +181,10 @@ class StoreWriter:
             "first_seen": None if first_seen is None else _write_first_seen(root, first_seen),
             "weights": {},
         }
+        if places is not None:
+            axes = zip("xy", places.read().T, strict=True)
+            manifest["places"] = {name: write_vector(root, f"weights/places/{name}", values) for name, values in axes}
+            manifest["places"]["in_degrees"] = places.in_degrees
         for role, (matrix, divisors, notes, island_notes) in weights.items():
             manifest["weights"][role] = {
                 "rows": write_rows(root, f"weights/{role}", matrix),

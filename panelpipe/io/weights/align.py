@@ -14,6 +14,7 @@ from panelpipe.io.weights.order import group_codes, move
 from panelpipe.io.weights.weights import Weights
 from panelpipe.panel.arrays import Array
 from panelpipe.panel.ids import as_ids, as_integers, examples, match, near_matches
+from panelpipe.panel.places import Places
 
 _FEWEST_BEYOND = 3
 
@@ -24,6 +25,8 @@ class Aligned(NamedTuple):
     kept: Array
     """Ascending positions in the data's ids: all of them, unless unmatched units were dropped."""
     notes: list[str]
+    places: Places | None = None
+    """Of all the data's units, kept or not."""
 
 
 def align(
@@ -35,7 +38,7 @@ def align(
     `ordered` says that `ids` is a Dataset's coordinate, which a matrix without ids follows unasked.
     """
     notes = list(weights.notes)
-    kept = np.arange(len(ids))
+    kept, located = np.arange(len(ids)), None
     if weights.compact_ids is None:
         _check_unlabelled(weights.matrix.shape[0], len(ids), ordered or options.get("positions_from") is not None)
         matrix = weights.matrix
@@ -46,6 +49,7 @@ def align(
             places = _by_position(weights, weights.compact_ids, ids, int(first), notes)
         else:
             places = _by_id(weights, weights.compact_ids, ids, options, notes)
+        located = weights.places and weights.places.moved(places, len(ids))
         if _lacks_units(weights, places, len(ids)):
             kept = np.sort(places[places >= 0])
             renumbered = np.full(len(ids) + 1, -1)
@@ -56,7 +60,7 @@ def align(
         notes.append("No chain of ties leads back to its start. If each tie is listed once, give --undirected.")
     if groups is not None:
         matrix = within_groups(matrix, np.asarray(groups)[kept], np.asarray(ids)[kept], options, notes)
-    return Aligned(matrix, kept, notes)
+    return Aligned(matrix, kept, notes, located)
 
 
 def _lacks_units(weights: Weights, places: Array, n_units: int) -> bool:

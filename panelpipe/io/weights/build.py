@@ -1,6 +1,7 @@
 """Weights built from polygons or coordinates."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from panelpipe.io.weights.options import BUILDERS, column_names
 from panelpipe.io.weights.source import WeightsSource
 from panelpipe.panel.arrays import Array
 from panelpipe.panel.ids import as_ids, ascending, encode, examples
+from panelpipe.panel.places import Places
 
 
 def build(frame: pd.DataFrame, source: WeightsSource) -> Links:
@@ -50,7 +52,7 @@ def build(frame: pd.DataFrame, source: WeightsSource) -> Links:
     located[codes] = points
     if (bad := (located[codes] != points).any(axis=1)).any():
         raise InputError(f"{source} gives {examples(ids[np.unique(codes[bad])])} more than one place. Give each one.")
-    return distance_links(located, ids, spherical, source)
+    return replace(distance_links(located, ids, spherical, source), places=Places.of(located, spherical))
 
 
 def _unit_column(frame: pd.DataFrame, header: list[str], source: WeightsSource) -> Any:

@@ -10,6 +10,7 @@ from panelpipe.io.weights.links import Links
 from panelpipe.io.weights.source import WeightsSource
 from panelpipe.panel.arrays import Array
 from panelpipe.panel.ids import examples
+from panelpipe.panel.places import Places
 from panelpipe.runtime import files
 
 SNAP = 1e-5
@@ -57,7 +58,9 @@ def contiguity(series: Any, ids: Array, source: WeightsSource) -> Links:
             f"They link {counted(len(left), 'pair')} of polygons that overlap, meet between vertices or at 180 "
             f"degrees, or lie within {tolerance:.2g} map units."
         )
-    return Links(len(ids), np.concatenate([sources, left, right]), np.concatenate([targets, right, left]), ids=ids)
+    ends = np.concatenate([sources, left, right]), np.concatenate([targets, right, left])
+    places = Places.of(shapely.get_coordinates(shapely.centroid(shapes)), _in_degrees(series))
+    return Links(len(ids), *ends, ids=ids, places=places)
 
 
 def _other_borders(shapes: Array, known: Array, rule: str, tolerance: float, in_degrees: bool) -> tuple[Array, Array]:

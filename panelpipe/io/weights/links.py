@@ -11,6 +11,7 @@ from panelpipe.io.weights.limits import check_dense, check_units
 from panelpipe.io.weights.source import WeightsSource
 from panelpipe.panel.arrays import Array
 from panelpipe.panel.ids import EXAMPLES, as_ids, encode, examples
+from panelpipe.panel.places import Places
 
 _VALUE_NOTES = {
     "binary": "Every link of the weights counts as 1.",
@@ -38,6 +39,7 @@ class Links:
     """The ids are in an order that the source gave them, as the rows of a matrix are."""
     mutual: Array | None = None
     """Marks the links that the source calls undirected."""
+    places: Places | None = None
 
     @classmethod
     def of_edges(cls, sources: Any, targets: Any, values: Array | None = None, distances: bool = False) -> "Links":

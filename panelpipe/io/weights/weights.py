@@ -17,6 +17,7 @@ from panelpipe.io.weights.options import WeightsOptions, builds_weights, check_n
 from panelpipe.io.weights.source import WeightsSource
 from panelpipe.panel.arrays import Array
 from panelpipe.panel.ids import as_ids, release_memory
+from panelpipe.panel.places import Places
 from panelpipe.runtime import files
 
 _FOR_SOME_FORMATS = ("edge_columns", "weights_layer", "weights_id", "coordinates", "lonlat")
@@ -34,6 +35,8 @@ class Weights:
     """How many more units there are, with no link and no id. None for an edge list, which does not say."""
     in_order: bool = True
     """Whether the source gave the units an order, as a matrix does and an edge list does not."""
+    places: Places | None = None
+    """Of the rows, if they were built from a map or from coordinates."""
     notes: tuple[str, ...]
     """What was assumed or dropped in reading."""
 
@@ -87,6 +90,7 @@ def resolve(given: Any, options: WeightsOptions, table_options: TableOptions | N
             return made
         source.notes += made.notes
         links = replace(Links.of_matrix(made.matrix, made.compact_ids), unlisted=made.unlisted, in_order=made.in_order)
+        links = replace(links, places=made.places)
     else:
         links = read_object(given, source)
     for name in _FOR_SOME_FORMATS:
@@ -95,7 +99,7 @@ def resolve(given: Any, options: WeightsOptions, table_options: TableOptions | N
     weights = Weights.__new__(Weights)  # The constructor would check the matrix and the ids a second time.
     weights._matrix = to_matrix(links, source)
     weights.compact_ids, weights.unlisted, weights.in_order = links.ids, links.unlisted, links.in_order
-    weights.notes = tuple(source.notes)
+    weights.notes, weights.places = tuple(source.notes), links.places
     return weights
 
 
