@@ -7,6 +7,7 @@ from scipy.sparse.csgraph import connected_components
 
 import panelpipe as pp
 from panelpipe.families.registry import FAMILIES
+from panelpipe.fitting import FittedModel
 from panelpipe.models.absorbed import Absorbed
 from panelpipe.models.specification import Specification
 from panelpipe.panel.formula import parse_formula
@@ -15,10 +16,15 @@ from panelpipe.report.exhibits import BINS, exhibits_of
 from tests.diagnosis.samples import rings, rook, sample
 
 
-def exhibits(data, links, absorbed, tile=None, effects=None):
+def specification(data, links, tile):
     weights = links.toarray() / np.maximum(links.sum(axis=1), 1)[:, None]
     panel = Panel.from_arrays({name: data[name].values for name in "xy"}, {"lag": Matrix.of(weights)}, tile)
-    return exhibits_of(Specification.of(parse_formula("y ~ x"), panel).absorbing(absorbed), effects), weights
+    return Specification.of(parse_formula("y ~ x"), panel), weights
+
+
+def exhibits(data, links, absorbed, tile=None):
+    model, weights = specification(data, links, tile)
+    return exhibits_of(model.absorbing(absorbed)), weights
 
 
 def residuals(y, x, dummies):
@@ -62,13 +68,22 @@ def test_the_scatter_and_the_periods_show_the_familys_residuals(family, settings
 
 
 def test_a_fitted_model_is_filtered_out():
-    links, absorbed = rook(6), Absorbed.named("both", 1)
-    effects = {"spatial_lag": 0.3, "time_lag": 0.2, "spacetime_lag": 0.1, "spatial_error": 0.4}
+    links, effects = rook(6), {"spatial_lag": 0.3, "time_lag": 0.2, "spacetime_lag": 0.1, "spatial_error": 0.4}
     data = sample(links, 7, **effects)
-    found, weights = exhibits(data, links, absorbed, (3, 16), effects)
-    y, filtering = data.y.values, np.eye(36) - 0.4 * weights.T
-    outcome = y[1:] - 0.2 * y[:-1] - (0.3 * y[1:] + 0.1 * y[:-1]) @ weights.T
-    errors = residuals(outcome @ filtering, data.x.values[1:] @ filtering, dummies_for(absorbed, 6, 36))
+    model, weights = specification(data, links, (3, 16))
+    settings = {"fixed_effects": "both", "contextual": None, "factors": 0}
+    fitted = FittedModel.by_moments(model, tuple(sorted(effects)), settings)
+    found, at = (
+        exhibits_of(fitted.model, fitted.innovations()),
+        dict(zip(fitted.estimate.names, fitted.estimate.values, strict=True)),
+    )
+
+    y, x = data.y.values, data.x.values
+    spread = (at["spatial_lag"] * y[1:] + at["spacetime_lag"] * y[:-1]) @ weights.T
+    errors = (y[1:] - at["time_lag"] * y[:-1] - spread - at["x"] * x[1:]) @ (
+        np.eye(36) - at["spatial_error"] * weights.T
+    )
+    errors = residuals(errors, np.zeros_like(errors), dummies_for(fitted.model.absorbed, 6, 36))
     assert found["by_period"]["fitted"] == pytest.approx(morans(errors, weights))
 
 
