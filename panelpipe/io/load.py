@@ -14,14 +14,14 @@ from typing import Any, Self
 
 import numpy as np
 
-from panelpipe.errors import InputError
+from panelpipe.errors import InputError, redact
 from panelpipe.io.join.cells import Cells, inverse
 from panelpipe.io.join.from_store import store_names
 from panelpipe.io.join.gaps import GENERAL, KEEP, balance, missing_cells
 from panelpipe.io.join.joined import Joined, given_weights
 from panelpipe.io.join.prepare import prepare
 from panelpipe.io.join.source import ColumnNames
-from panelpipe.io.options import InputOptions, check_options, flag
+from panelpipe.io.options import InputOptions, check_options, flag, located
 from panelpipe.io.store.reader import Store
 from panelpipe.io.store.writer import StoreWriter, is_missing
 from panelpipe.panel.arrays import Array, Grid, MemoryGrid
@@ -39,7 +39,8 @@ def load_panel(
 
     No cell is missing unless the caller `keeps_gaps`. Gaps then stay, if neither the user nor the store says otherwise.
     """
-    options, store = check_options(options), Store.at(data)
+    options = check_options(options)
+    store = Store.at(located(data, options))
     policy: Any = options.get("missing") or (store and store.manifest["missing"]) or "keep"
     options["missing"] = "stop" if policy == "keep" and not keeps_gaps else policy
     if store and _serves_as_it_is(store, names := store_names(store, columns, options), weights, options):
@@ -75,7 +76,7 @@ def _lay_out(joined: Joined, options: InputOptions) -> Panel:
     if source.cells.in_memory:
         return _panel(joined, source.names, options, source.store)
     scratch = _Scratch()
-    with StoreWriter(scratch.path) as writer:
+    with StoreWriter(scratch.path, scratch=True) as writer:
         writer.publish(joined.write(writer))
     return replace(_panel(Store.open(scratch.path), source.names, options, source.store), scratch=scratch)
 
@@ -127,7 +128,7 @@ def _panel(held: Store | Joined, names: ColumnNames, options: InputOptions, orig
         groups=grouping,
         places=places,
         notes=tuple(notes),
-        provenance=provenance | ({"store": origin.location} if origin else {}),
+        provenance=provenance | ({"store": redact(origin.location)} if origin else {}),
     )
 
 

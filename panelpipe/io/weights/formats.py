@@ -138,7 +138,7 @@ def _read_table(path: Any, source: WeightsSource, *, header: bool) -> pd.DataFra
         table = read_table(path, own, header=header)
     except InputError as error:
         message = str(error).replace("--sheet", "--weights-layer").replace(", or give --delimiter or --header-row", "")
-        raise InputError(message) from error
+        raise type(error)(message) from error
     if not table.attrs["delimiter"]:
         source.used.add("weights_layer")
     source.delimiter = table.attrs["delimiter"]
