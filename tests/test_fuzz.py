@@ -16,7 +16,23 @@ from tests.panel.test_periods import IN_ORDER
 
 pytestmark = pytest.mark.long
 ROUNDS = 150 if LONG else 1
-NUMBERS = ["0", "1", "2", "-1", "00", "0.5", "13", "60", "9999", "1e9", "1e999", "1e-999", "2147483648", "9" * 18, "9" * 5000]
+NUMBERS = [
+    "0",
+    "1",
+    "2",
+    "-1",
+    "00",
+    "0.5",
+    "13",
+    "60",
+    "9999",
+    "1e9",
+    "1e999",
+    "1e-999",
+    "2147483648",
+    "9" * 18,
+    "9" * 5000,
+]
 JUNK = [*NUMBERS, *" \t\n\r\0,;:.-+/*^~|'\"`\\%()[]{}#²٣é\u2028", "", "nan", "inf", "**", "%in%", "()", "``"]
 
 
@@ -93,7 +109,11 @@ def test_weights(tmp_path, name):
         weights = Weights.read(tmp_path / name)
         matrix = weights.matrix
         matrix.check_format()
-        assert matrix.shape[0] == matrix.shape[1] == len(range(matrix.shape[0]) if weights.ids is None else set(weights.ids))
+        assert (
+            matrix.shape[0]
+            == matrix.shape[1]
+            == len(range(matrix.shape[0]) if weights.ids is None else set(weights.ids))
+        )
         assert np.isfinite(matrix.data).all() and (matrix.data > 0).all() and not matrix.diagonal().any()
 
     survive(files(), check)

@@ -18,7 +18,7 @@ def cluster_options(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
     def on_cluster(*args: Any, workers: int | None, scheduler: str | None, **kwargs: Any) -> None:
         from panelpipe.runtime.cluster import cluster
-        from panelpipe.runtime.execution import showing_progress
+        from panelpipe.runtime.progress import showing_progress
 
         with cluster(workers=workers, scheduler=scheduler), showing_progress():
             command(*args, **kwargs)

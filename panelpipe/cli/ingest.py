@@ -8,6 +8,7 @@ from panelpipe.cli.cluster_options import cluster_options
 from panelpipe.cli.command import Command
 from panelpipe.cli.input_options import given, input_options
 from panelpipe.errors import redact
+from panelpipe.runtime.progress import clear_progress
 
 
 @click.command("ingest", cls=Command)
@@ -26,6 +27,7 @@ def command(data: str, store: str, overwrite: bool, **options: Any) -> None:
     from panelpipe.io.store.reader import Store
 
     ingest(data, store, overwrite=overwrite, **given(options))
+    clear_progress()
     made = Store.open(located(store, check_options({"storage_options": options["storage_options"]})))
     variables = made.manifest["variables"]
     holed = [f"{name} ({entry['n_missing']:,})" for name, entry in variables.items() if entry["n_missing"]]

@@ -7,6 +7,7 @@ import click
 from panelpipe.cli.cluster_options import cluster_options
 from panelpipe.cli.command import Command
 from panelpipe.cli.input_options import given, input_options
+from panelpipe.runtime.progress import clear_progress
 
 
 @click.command("inspect", cls=Command)
@@ -24,7 +25,9 @@ def command(path: str | None, weights: str | None, **options: Any) -> None:
     from panelpipe.io.inspection import inspect
     from panelpipe.io.options import check_options
 
-    for title, facts in inspect(path, weights, check_options(given(options))).items():
+    described = inspect(path, weights, check_options(given(options)))
+    clear_progress()
+    for title, facts in described.items():
         click.echo(title)
         width = min(max(len(name) for name, _ in facts), 30)
         for name, value in facts:

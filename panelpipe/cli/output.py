@@ -10,6 +10,7 @@ from typing import Any
 import click
 
 from panelpipe.errors import InputError
+from panelpipe.runtime.progress import clear_progress
 
 FORMATS = {".txt": "table", ".json": "json", ".csv": "csv", ".tex": "latex", ".html": "html", ".htm": "html"}
 _NOT_WRITTEN = (".xlsx", ".xls", ".parquet", ".dta", ".pdf", ".docx", ".png", ".tsv", ".gz", ".zip")
@@ -38,6 +39,7 @@ def output_options(command: Callable[..., None]) -> Callable[..., None]:
 
 def emit(text: str, output: str | None) -> None:
     """Send finished text to a file or to standard output."""
+    clear_progress()
     if output is None:
         encoding = sys.stdout.encoding or "utf-8"
         if not "─".encode(encoding, "ignore"):

@@ -16,7 +16,7 @@ def command(pipeline: str, output: str | None, dry_run: bool, workers: int | Non
     """Bring the results of a pipeline file up to date with its inputs."""
     from panelpipe.cli.output import emit
     from panelpipe.pipeline.run import run_pipeline
-    from panelpipe.runtime.execution import showing_progress
+    from panelpipe.runtime.progress import showing_progress
 
     # The run starts the cluster itself, and only when there is work for it.
     with showing_progress():

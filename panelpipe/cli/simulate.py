@@ -8,6 +8,7 @@ from panelpipe.cli.cluster_options import cluster_options
 from panelpipe.cli.command import Command
 from panelpipe.cli.input_options import given
 from panelpipe.errors import redact
+from panelpipe.runtime.progress import clear_progress
 
 _ERRORS = ("normal", "student", "exponential", "gamma", "lognormal", "mixture", "contaminated", "outliers", "bimodal")
 
@@ -66,6 +67,7 @@ def command(store: str, **options: Any) -> None:
     from panelpipe.simulation.simulate import simulate
 
     simulate(store, **given(options))
+    clear_progress()
     made = Store.open(store)
     variables = ", ".join(made.manifest["variables"])
     click.echo(f"Wrote {redact(store)}: units {made.n_units:,}, periods {len(made.periods):,}, variables {variables}.")

@@ -21,8 +21,9 @@ from panelpipe.pipeline.plan import RunPlan, blaming, check_sources, hash_source
 from panelpipe.pipeline.results import Collector
 from panelpipe.pipeline.settings import PRIVATE, ClusterSection, Pipeline
 from panelpipe.runtime.cluster import cluster
-from panelpipe.runtime.execution import active_client, progress_bar
+from panelpipe.runtime.execution import active_client
 from panelpipe.runtime.locks import locked
+from panelpipe.runtime.progress import progress_of
 
 _LIBRARIES = ("numpy", "scipy", "pandas", "pyarrow", "numba", "dask", "distributed", "zarr")
 _MOST_CHANGES_SHOWN = 20
@@ -110,7 +111,7 @@ def _publish(plan: RunPlan, folder: OutputFolder, about: dict[str, Any], check_l
         analyses = [analysis for pair in plan.pairs() for analysis in plan.analyses(*pair)]
         draft = DraftRun(folder)
         results = Collector(draft, plan.last, plan.pipeline.settings.output)
-        with progress_bar("Testing") as report:
+        with progress_of("Testing") as report:
             for done, analysis in enumerate(analyses):
                 report(done, len(analyses))
                 with blaming(f"the model {history.title(analysis.identity)}"):

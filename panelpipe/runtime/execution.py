@@ -3,17 +3,16 @@
 import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from contextvars import ContextVar
 from functools import cache
 from typing import TYPE_CHECKING, Any
 
+from panelpipe.runtime.progress import Report, progress_of, shows_progress
 from panelpipe.runtime.watch import watching
 
 if TYPE_CHECKING:
     from distributed import Client
 
 REUSED_BYTES = 2**25 - 2**16
-_SHOW_PROGRESS = ContextVar("show_progress", default=False)
 
 
 def active_client() -> "Client | None":
@@ -32,8 +31,8 @@ def compute(*things: Any, label: str = "Computing") -> tuple[Any, ...]:
     import dask
 
     client = active_client()
-    shown = _SHOW_PROGRESS.get()
-    with progress_bar(label) as report:
+    shown = shows_progress()
+    with progress_of(label, one_pass=True) as report:
         if client is not None:
             return _on_cluster(client, things, report if shown else None)
         if _inside_worker():
@@ -74,36 +73,7 @@ def _ready_for_threads() -> Iterator[None]:
         yield
 
 
-@contextmanager
-def showing_progress() -> Iterator[None]:
-    """Within the block, long work draws a bar on standard error when that is a terminal."""
-    token = _SHOW_PROGRESS.set(sys.stderr.isatty())
-    try:
-        yield
-    finally:
-        _SHOW_PROGRESS.reset(token)
-
-
-@contextmanager
-def progress_bar(label: str) -> Iterator[Callable[[float, float], None]]:
-    """Yields a function that takes (done, total). An outer bar hides the bars of the work inside it."""
-    if not _SHOW_PROGRESS.get():
-        yield lambda done, total: None
-        return
-    from rich.console import Console
-    from rich.markup import escape
-    from rich.progress import Progress
-
-    token = _SHOW_PROGRESS.set(False)
-    try:
-        with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as progress:
-            bar = progress.add_task(escape(label), total=None)
-            yield lambda done, total: progress.update(bar, completed=done, total=total)
-    finally:
-        _SHOW_PROGRESS.reset(token)
-
-
-def _on_cluster(client: "Client", things: tuple[Any, ...], report: Callable[[float, float], None] | None) -> tuple:
+def _on_cluster(client: "Client", things: tuple[Any, ...], report: Report | None) -> tuple:
     """The work is submitted whether or not there are workers: an adaptive cluster starts some only then."""
     import dask
 

@@ -11,7 +11,8 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeAlias
 
-from panelpipe.runtime.execution import active_client, on_threads, progress_bar
+from panelpipe.runtime.execution import active_client, on_threads
+from panelpipe.runtime.progress import progress_of
 from panelpipe.runtime.watch import Watch, watching
 
 AHEAD = 3
@@ -37,7 +38,7 @@ class Job:
 def run_jobs(jobs: Sequence[Job], inputs: Any, label: str, receive: Receiver) -> None:
     """Call `receive` in this thread with each job's position and result, in order of completion."""
     token, done = uuid.uuid4().hex, itertools.count(1)
-    with progress_bar(label) as report:
+    with progress_of(label) as report:
 
         def finished(place: int, result: Any) -> None:
             receive(place, result)

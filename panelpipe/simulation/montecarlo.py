@@ -11,8 +11,8 @@ import pandas as pd
 
 from panelpipe.errors import InputError
 from panelpipe.runtime import files, storage
-from panelpipe.runtime.execution import showing_progress
 from panelpipe.runtime.jobs import Job, run_jobs
+from panelpipe.runtime.progress import showing_progress
 from panelpipe.simulation.experiment import Experiment, read_experiment
 from panelpipe.simulation.rates import Tally, failures_table, rates_table
 from panelpipe.simulation.run_folder import RunFolder, opened

@@ -90,7 +90,7 @@ def results(run):
     found = {path.relative_to(run).as_posix(): path.read_bytes() for path in Path(f"{run}/").glob("**/*.*")}
     del found["manifest.json"]
     assert listed == {name: hashlib.sha256(content).hexdigest() for name, content in found.items()}
-    return {name: content for name, content in found.items() if not name.startswith("history")}
+    return {name: content for name, content in found.items() if not name.startswith(("history", "index"))}
 
 
 def snapshot(folder):

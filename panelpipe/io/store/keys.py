@@ -17,7 +17,9 @@ LISTED = "manifest/listed.json"
 """While a store is written, the folders that may hold arrays of ours which the manifest lists not yet, or no more."""
 FIXED = ("unit", "time", "group", "weights")
 _OF_AN_ARRAY = r"(zarr\.json|c(/\d+)+)"
-_OF_THE_WEIGHTS = rf"((lag|error|spacetime)/(transposed/)?((indptr|indices|data|divisors)/)?)?{_OF_AN_ARRAY}"
+_OF_THE_WEIGHTS = (
+    rf"((lag|error|spacetime)/(transposed/)?((indptr|indices|data|divisors)/)?|places/([xy]/)?)?{_OF_AN_ARRAY}"
+)
 _DEVICE = r"(?i)^(con|prn|aux|nul|(com|lpt)[\d¹²³])(?= *(\.|$))"
 
 
