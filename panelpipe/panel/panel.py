@@ -13,7 +13,7 @@ from panelpipe.panel.periods import Periods
 from panelpipe.panel.places import Places
 from panelpipe.panel.tiling import tile_shape
 
-Role: TypeAlias = Literal["lag", "error", "spacetime"]
+Role: TypeAlias = Literal["lag", "error", "spacetime", "other"]
 Derived = TypeVar("Derived")
 
 
