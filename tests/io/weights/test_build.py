@@ -47,7 +47,7 @@ def test_polygons_meet_without_a_shared_vertex_and_an_island_stays():
 @pytest.mark.parametrize("rule", ["rook", "queen"])
 def test_a_sliver_of_overlap_is_a_border(rule):
     boxes = [shapely.box(0, 0, 1, 1), shapely.box(0.999, 0.1, 2, 0.9)]
-    matrix, _, notes = join(geopandas.GeoDataFrame({"unit": list("ab")}, geometry=boxes), "a b", contiguity=rule)
+    matrix, _, notes, _ = join(geopandas.GeoDataFrame({"unit": list("ab")}, geometry=boxes), "a b", contiguity=rule)
     assert matrix.nnz == 2
     assert "1 pair of polygons that overlap" in notes[1]
 

@@ -32,7 +32,7 @@ def test_differing_ids_stop_with_counts_examples_and_near_matches(tmp_path):
     assert "2 units only in the data ('Utah', 'Tennessee') and 1 unit only in the weights ('Tennesse')" in message
     assert "'Tennesse' ~ 'Tennessee'" in message
     assert "--unmatched drop" in message
-    matrix, kept, notes = join(gal, "Utah Kentucky Tennessee Ohio", unmatched="drop")
+    matrix, kept, notes, _ = join(gal, "Utah Kentucky Tennessee Ohio", unmatched="drop")
     assert (matrix.toarray().tolist(), list(kept)) == ([[0, 1], [1, 0]], [1, 3])
     assert "Dropped 2 units only in the data" in notes[0]
 
@@ -43,7 +43,7 @@ def test_no_common_id_stops_even_when_dropping_is_allowed(tmp_path):
 
 @pytest.mark.parametrize("spelling", ["9001", "9001.0"])
 def test_ids_match_as_numbers_with_a_notice(tmp_path, spelling):
-    matrix, _, notes = join(path_gal(tmp_path, spelling, 10001, 10003), "09001 10001 10003")
+    matrix, _, notes, _ = join(path_gal(tmp_path, spelling, 10001, 10003), "09001 10001 10003")
     assert matrix.toarray().tolist() == PATH
     assert notes == [f"Ids were matched as numbers: '{spelling}' in the weights is '09001' in the data."]
 
@@ -84,7 +84,7 @@ def test_the_user_says_what_gwt_values_mean(tmp_path):
         ("given", (4, 0.5), "as given"),
         ("inverse", (0.25, 2), "inverses"),
     ):
-        matrix, _, notes = join(gwt, "a b", weights_values=choice)
+        matrix, _, notes, _ = join(gwt, "a b", weights_values=choice)
         assert matrix.toarray().tolist() == [[0, ab], [ba, 0]]
         assert word in notes[0]
 
@@ -103,7 +103,7 @@ def test_a_gwt_header_says_how_many_islands_there_can_be(tmp_path):
 
 def test_a_kernel_diagonal_goes_before_standardising(tmp_path):
     kwt = write(tmp_path, "w.kwt", "0 3 layer id\na a 1\na b 0.6\na c 0.2\nb b 1\nb a 0.6\nc c 1\nc a 0.2\n")
-    matrix, _, notes = join(kwt, "a b c")
+    matrix, _, notes, _ = join(kwt, "a b c")
     np.testing.assert_allclose(standardize(matrix)[0].toarray()[0], [0, 0.75, 0.25])
     assert "Dropped 3 self-links" in notes[0]
 
@@ -122,14 +122,14 @@ def test_islands_left_by_dropping_units_have_a_zero_lag(tmp_path):
 
 @pytest.mark.parametrize("island", ["", "c,c,0\n"])
 def test_the_units_of_an_edge_list_come_from_the_data(tmp_path, island):
-    matrix, kept, notes = join(write(tmp_path, "w.csv", f"focal,neighbor,weight\na,b,1\nb,a,1\n{island}"), "c a b")
+    matrix, kept, notes, _ = join(write(tmp_path, "w.csv", f"focal,neighbor,weight\na,b,1\nb,a,1\n{island}"), "c a b")
     assert (matrix.toarray().tolist(), list(kept), notes) == ([[0, 0, 0], [0, 0, 1], [0, 1, 0]], [0, 1, 2], [])
 
 
 def test_ties_outside_the_sample_are_named_and_dropped_on_request(tmp_path):
     edges = write(tmp_path, "w.csv", "source,target\na,b\nb,a\nc,x\n")
     assert "1 tie with 1 unit outside the data (c -> x)" in refusal(edges)
-    matrix, kept, notes = join(edges, "a b c", unmatched="drop")
+    matrix, kept, notes, _ = join(edges, "a b c", unmatched="drop")
     assert (matrix.nnz, list(kept)) == (2, [0, 1, 2])
     assert "c -> x" in notes[0]
 
@@ -209,7 +209,7 @@ VALUES = [[0, 1, 0, 0], [2, 0, 3, 0], [0, 0, 0, 4], [5, 0, 0, 0]]
 def test_a_named_matrix_joins_coded_data_by_order(tmp_path):
     path = write(tmp_path, "w.csv", NAMED)
     message = refusal(path, "39 49 19 48")
-    matrix, _, notes = join(path, "39 49 19 48", **advised(message, "--positions-from"))
+    matrix, _, notes, _ = join(path, "39 49 19 48", **advised(message, "--positions-from"))
     assert matrix.toarray().tolist() == VALUES
     assert all("'Ohio' is '39', 'Utah' is '49', 'Iowa' is '19'" in text for text in (message, notes[0]))
     assert dense(path, "OHIO Utah Iowa Texsa", positions_from=0) == VALUES

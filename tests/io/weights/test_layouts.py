@@ -260,7 +260,7 @@ def test_a_rule_in_place_of_a_file(rule, words):
 @pytest.mark.parametrize("option", ["edge_columns", "weights_layer", "weights_id"])
 def test_an_option_that_a_format_has_no_use_for_gets_a_note(tmp_path, option):
     for source in (write(tmp_path, "w.gal", "2\na 1\nb\nb 1\na\n"), Weights(1 - np.eye(2), ["a", "b"])):
-        found, _, notes = join(source, "a b", **{option: "x,y"})
+        found, _, notes, _ = join(source, "a b", **{option: "x,y"})
         assert found.nnz == 2
         assert f"--{option.replace('_', '-')} does not apply" in notes[0]
 

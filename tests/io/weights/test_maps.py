@@ -75,7 +75,7 @@ def test_a_row_without_a_shape_or_an_id(builder):
 
 def test_a_unit_without_coordinates_is_dropped_on_request(tmp_path):
     path, options = write(tmp_path, "p.csv", "unit,x,y\na,0,0\nb,,\nc,1,0\n"), {"nearest": 1, "coordinates": "x,y"}
-    matrix, kept, _ = join(path, "a b c", **options, **advised(refusal(path, **options), "--unmatched"))
+    matrix, kept, _, _ = join(path, "a b c", **options, **advised(refusal(path, **options), "--unmatched"))
     assert (matrix.nnz, list(kept)) == (2, [0, 2])
 
 
@@ -89,7 +89,7 @@ def test_rounding_neither_makes_nor_breaks_a_border(rule, error):
         shapes = shapely.polygons(shapely.get_coordinates(shapes).reshape(9, 5, 2)[:, :4] + noise)
     else:
         shapes = shapely.buffer(shapes, -1e-9 if error == "gaps" else 1e-9, join_style="mitre")
-    matrix, _, notes = join(grid(shapes), IDS, contiguity=rule)
+    matrix, _, notes, _ = join(grid(shapes), IDS, contiguity=rule)
     assert matrix.toarray().tolist() == RULES[rule]
     assert "lie within 1e-05 map units" in notes[1]
 
@@ -112,7 +112,7 @@ def test_an_invalid_polygon_keeps_its_neighbours_and_its_centre():
     bow_tie = shapely.Polygon([(0, 0), (2, 2), (2, 0), (0, 2)])
     with_line = shapely.GeometryCollection([shapely.box(3, 0, 4, 2), shapely.LineString([(8, 8), (9, 9)])])
     frame = grid([bow_tie, shapely.box(2, 0.5, 3, 1.5), with_line])
-    matrix, _, notes = join(frame, "a b c", contiguity="rook")
+    matrix, _, notes, _ = join(frame, "a b c", contiguity="rook")
     assert matrix.toarray().tolist() == [[0, 1, 0], [1, 0, 1], [0, 1, 0]]
     assert "Repaired 2 invalid polygons" in notes[1]
     assert dense(frame, "a b c", distance_band=9, weights_values="given")[0] == pytest.approx([0, 1.5, 2.5])
