@@ -10,6 +10,11 @@ from panelpipe.report.display import test_in_words
 from panelpipe.report.page import template
 
 _BEST_FIRST = ("html", "table", "csv", "latex", "json")
+_VERBS = {
+    "rejected": "rejects at {:g}%",
+    "not rejected": "does not reject at {:g}%",
+    "not computed": "was not computed",
+}
 
 
 def index_entry(analysis: Analysis, record: Mapping[str, Any], output: OutputSection) -> dict[str, Any]:
@@ -38,7 +43,7 @@ def _main_result(tests: Sequence[Mapping[str, Any]], level: float) -> str:
     decisions = [history.decision(test, level) for test in tests]
     if not decisions:
         return "No tests."
-    first = f"Test for {test_in_words(tests[0])} ({tests[0]['method']}): {decisions[0]} at {100 * level:g}%."
+    first = f"The test for {test_in_words(tests[0])} ({tests[0]['method']}) {_VERBS[decisions[0]].format(100 * level)}."
     missing = decisions.count("not computed")
     count = f" Rejections: {decisions.count('rejected')} of {len(tests)} tests" + f"; {missing} not computed" * bool(
         missing

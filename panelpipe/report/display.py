@@ -87,9 +87,8 @@ def layout(record: Mapping[str, Any], mark_as: str = "[{}]") -> Page:
 
 def models_of(record: Mapping[str, Any]) -> list[Mapping[str, Any]]:
     """The models to show in full: one for each of the weights that are compared, or else the record's own."""
-    compared = [{**entry["fit"], "name": entry["weights"]} for entry in record.get("comparison", ()) if entry["fit"]]
-    models = compared if len(compared) > 1 else [fit for fit in record["fits"] if "impacts" in fit]
-    return list(models)
+    compared = [{**entry["fit"], "name": entry["weights"]} for entry in record.get("comparison", ())]
+    return [*compared] or [fit for fit in record["fits"] if "impacts" in fit]
 
 
 def kind_of(record: Mapping[str, Any]) -> str:
@@ -179,6 +178,10 @@ def _closing_lines(page: Page) -> list[str]:
 
 
 def _comparison(entries: Sequence[Mapping[str, Any]]) -> Section:
+    def models(verdict: Mapping[str, Any]) -> str:
+        rivals = verdict["rivals"] if verdict["confidence"] == "undecided" else []
+        return ", or ".join(map(model_in_words, [verdict["effects"], *rivals]))
+
     def remaining(entry: Mapping[str, Any]) -> str:
         tests = ((other["weights"], other["test"]) for other in entry["remaining"])
         return "; ".join(
@@ -187,11 +190,11 @@ def _comparison(entries: Sequence[Mapping[str, Any]]) -> Section:
 
     columns = {
         "Weights": [entry["weights"] for entry in entries],
-        "Verdict": [model_in_words(entry["verdict"]["effects"]) for entry in entries],
+        "Verdict": [models(entry["verdict"]) for entry in entries],
         "Confidence": [entry["verdict"]["confidence"] for entry in entries],
         "Dependence that remains": list(map(remaining, entries)),
     }
-    return section_of("The weights compared; what does not name them below is for the first", columns)
+    return section_of("The weights compared: the verdict in full, and the details, are for the first", columns)
 
 
 def _setting(value: Any) -> str:

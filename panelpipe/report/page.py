@@ -20,8 +20,9 @@ def as_page(record: Mapping[str, Any]) -> str:
     """The summaries of the data and the plots of the residuals appear when the record has "exhibits"."""
     exhibits, models = record.get("exhibits"), models_of(record)
     page = layout(record, MARK)
-    if not any(map(_spreads, models)):  # the impacts are then the coefficients over again
-        page = replace(page, fits=page.fits[:1] if models else page.fits)
+    if models:  # impacts that neither spread nor last are the coefficients over again
+        impacts = page.fits[1:] if any(map(_spreads, models)) else []
+        page = replace(page, fits=[page.fits[0], *map(_without_withheld, impacts)])
     shown: dict[str, Any] = {}
     if exhibits:
         from panelpipe.report import plots
@@ -67,6 +68,10 @@ def _spreads(model: Mapping[str, Any]) -> bool:
     return any(row["estimate"] for row in model["impacts"] if row["kind"] == "indirect" or row["horizon"] == "long")
 
 
+def _without_withheld(impacts: Section) -> Section:
+    return replace(impacts, rows=[row for row in impacts.rows if set(row[1:]) - {"", "-"}])
+
+
 def _impacts(models: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
     """A plot for each term, and the key to its models. Without spillovers the total says it all."""
     if not any(model["impacts"] for model in models):
@@ -85,6 +90,7 @@ def _impacts(models: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
     return {
         "plots": {term: plots.impacts(by_term[term], dynamic, f"impact{number}") for number, term in terms},
         "models": list(zip(names, plots.MODELS, strict=False)) if len(models) > 1 else [],
+        "spills": spills,
         "cut": len(by_term) > MOST_TERMS or len(models) > len(plots.MODELS),
     }
 

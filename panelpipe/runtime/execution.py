@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from functools import cache
 from typing import TYPE_CHECKING, Any
 
-from panelpipe.runtime.progress import Report, progress_of, shows_progress
+from panelpipe.runtime.progress import Reporter, progress_of, shows_progress
 from panelpipe.runtime.watch import watching
 
 if TYPE_CHECKING:
@@ -73,7 +73,7 @@ def _ready_for_threads() -> Iterator[None]:
         yield
 
 
-def _on_cluster(client: "Client", things: tuple[Any, ...], report: Report | None) -> tuple:
+def _on_cluster(client: "Client", things: tuple[Any, ...], report: Reporter | None) -> tuple:
     """The work is submitted whether or not there are workers: an adaptive cluster starts some only then."""
     import dask
 

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, TypeAlias
 
-Report: TypeAlias = Callable[[float, float], None]
+Reporter: TypeAlias = Callable[[float, float], None]
 """Takes (done, total)."""
 
 
@@ -67,7 +67,7 @@ def shows_progress() -> bool:
 
 
 @contextmanager
-def progress_of(label: str, *, one_pass: bool = False) -> Iterator[Report]:
+def progress_of(label: str, *, one_pass: bool = False) -> Iterator[Reporter]:
     """Work that fills the bar, and hides the passes within it.
 
     `one_pass` leaves the bar sweeping, because how many passes an estimator will take is not known beforehand.

@@ -30,7 +30,7 @@ def record(request):
     if request.param == "tests":
         found = run_tests("static", FORMULA, data, links, {}, {}, exhibits=True).to_dict()
     else:
-        found = run_diagnosis(FORMULA, data, links, None, {}, exhibits=True).to_dict()
+        found = run_diagnosis(FORMULA, data, links, {}, {}, exhibits=True).to_dict()
     found["exhibits"]["by_period"]["periods"] = PERIODS
     found["notes"].append(f"[A note] about {NAME}")
     found["provenance"]["data"] = NAME
@@ -58,7 +58,7 @@ def test_html_keeps_names_as_text_and_needs_no_other_file(record):
     assert {FORMULA, NAME, *PERIODS} <= set(page.texts)
     assert all(address.startswith(("#", "data:")) for address in page.addresses)
     assert not re.search(r"://|@import|url\((?!#)", text)
-    assert text.count("<svg") == 2
+    assert text.count("<svg") == 2 + ("verdict" in record)
     assert ("verdict" in record) == (record.get("verdict", {}).get("text") in page.texts)
     assert all(f"{test['statistic']:.3f}" in page.texts for test in record["tests"])
     assert render(json.loads(render(record, "json")), "html") == text

@@ -20,7 +20,8 @@ def test_the_index_links_each_result_and_says_what_it_found(tmp_path, formats, e
     assert [link for link in links if link.startswith("whole")][:2] == [f"whole/ring/all{ending}"] * 2
     assert project.read("chosen/ring/all.json")["verdict"]["text"] in text
     decisions = pd.read_csv(project.latest / "summary.csv").query("model == 'whole'").conclusion
-    assert f"(lm): {decisions.iloc[0]} at 5%. Rejections: {(decisions == 'rejected').sum()} of 7 tests." in text
+    verb = {"rejected": "rejects", "not rejected": "does not reject"}[decisions.iloc[0]]
+    assert f"(lm) {verb} at 5%. Rejections: {(decisions == 'rejected').sum()} of 7 tests." in text
 
 
 def test_a_changed_conclusion_stands_beside_its_result(tmp_path):

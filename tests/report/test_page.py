@@ -85,3 +85,18 @@ def test_shared_notes_head_the_table_and_long_ones_fold_when_repeated():
 def test_a_note_on_a_model_names_its_column():
     table = Annotator(["Unstable."])(Section("Estimates", ["Term", "(1)", "(2)"], [["x", "1", "2"], ["Note", "", ONE]]))
     assert (table.section.rows, table.notes) == ([["x", "1", "2"]], [Note("(2): Unstable.")])
+
+
+def test_a_comparison_shows_each_table_once():
+    links = rook(7)
+    data = sample(links, 6, spatial_lag=0.4)
+    results = pp.diagnose("y ~ x", data, {"<b>near</b>": links, "far": links @ links})
+    record, page = results.to_dict(), Page(results.to_html())
+    assert "b" not in page.tags
+    assert page.texts.count(record["verdict"]["command"]) == 1
+    assert page.texts.count("Term") == 2  # the estimates and the impacts
+    assert page.texts.count("<b>near</b>") == 3  # in those, and among the verdicts
+    tried = {record["tests"][model["test"]]["statistic"] for model in record["verdict"]["models"]}
+    others = Page(results.to_html().partition("<h2>Other tests")[2].partition("<h2>")[0]).texts
+    assert others
+    assert not {f"{statistic:.3f}" for statistic in tried} & set(others)
