@@ -214,7 +214,6 @@ def _effects(verdict: Mapping[str, Any], tests: Sequence[Mapping[str, Any]], mar
             figure(size["estimate"], ".3f" if abs(size["estimate"] or 0) >= 0.01 else ".2g") for size in sizes
         ],
         "Std. error": [error_text(size["standard_error"]) for size in sizes],
-        "Statistic": [figure(row["statistic"], ".3f") or "-" for row in rows],
         "p-value": [p_value_text(row["log10_p"]) for row in rows],
         "Test": [row["method"] for row in rows],
         "Note": [

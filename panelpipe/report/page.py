@@ -27,13 +27,12 @@ def as_page(record: Mapping[str, Any]) -> str:
     if exhibits:
         from panelpipe.report import plots
 
-        by_period = exhibits["by_period"]
+        by_period, several = exhibits["by_period"], len(models) > 1
         shown = {
+            "several": several,
             "inputs": [_variables(exhibits["variables"], record["n_periods"]), _weights(exhibits["weights"], record)],
             "scatter_plot": plots.moran_scatter(exhibits["scatter"]),
-            "period_plot": plots.dependence_by_period(by_period, len(models) > 1)
-            if len(by_period["periods"]) > 1
-            else None,
+            "period_plot": plots.dependence_by_period(by_period, several) if len(by_period["periods"]) > 1 else None,
         }
         if maps := exhibits.get("maps"):
             shown |= {"residual_map": plots.residual_map(maps), "link_map": plots.link_map(maps)}
@@ -41,7 +40,6 @@ def as_page(record: Mapping[str, Any]) -> str:
         page=page,
         annotate=Annotator(page.footnotes),
         impacts=_impacts(models),
-        several=len(models) > 1,
         reproduce=REPRODUCE,
         kind=kind_of(record),
         formula=record["formula"],

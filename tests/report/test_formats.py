@@ -15,6 +15,7 @@ from panelpipe.api import run_tests
 from panelpipe.diagnosis.diagnose import run_diagnosis
 from panelpipe.report.formats import cell, render
 from panelpipe.report.latex import escape
+from panelpipe.report.sections import p_value_text
 from tests.diagnosis.samples import rook, sample
 
 NAME = r"<b>R&D</b> 50% $_{x}^ #1 \alpha ~ é β 県"
@@ -60,7 +61,10 @@ def test_html_keeps_names_as_text_and_needs_no_other_file(record):
     assert not re.search(r"://|@import|url\((?!#)", text)
     assert text.count("<svg") == 2 + ("verdict" in record)
     assert ("verdict" in record) == (record.get("verdict", {}).get("text") in page.texts)
-    assert all(f"{test['statistic']:.3f}" in page.texts for test in record["tests"])
+    assert all(p_value_text(test["log10_p"]) in page.texts for test in record["tests"])
+    by_estimate = {size["test"] for size in record.get("verdict", {}).get("sizes", ())}
+    others = [test for place, test in enumerate(record["tests"]) if place not in by_estimate]
+    assert all(f"{test['statistic']:.3f}" in page.texts for test in others)
     assert render(json.loads(render(record, "json")), "html") == text
 
 
