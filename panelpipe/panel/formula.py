@@ -53,7 +53,7 @@ def parse_formula(text: str) -> Formula:
         raise
     except (RecursionError, MemoryError):  # the second is how Python's parser reports a full stack
         raise InputError("The formula is nested too deeply. Compute some of it as a column beforehand.") from None
-    except (FormulaicError, SyntaxError, ValueError, KeyError, AttributeError) as error:
+    except (FormulaicError, SyntaxError, ValueError, LookupError, AttributeError) as error:
         reason = str(error).splitlines()[0] if str(error) else "bad syntax"
         raise InputError(f'Cannot read the formula {text!r}: {reason} Write it like "y ~ x1 + log(x2)".') from None
     left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)

@@ -11,7 +11,7 @@ import pandas as pd
 
 from panelpipe.errors import InputError
 from panelpipe.io.tables.text import decode
-from panelpipe.io.weights.source import WeightsSource, is_utf8
+from panelpipe.io.weights.source import WeightsSource
 from panelpipe.panel.ids import examples
 from panelpipe.runtime import files
 
@@ -43,7 +43,7 @@ def read_map(source: WeightsSource) -> pd.DataFrame:
         paths: list[Any] = [files.without_options(url)]
         if members and not files.is_remote(url):
             paths = [f"/vsizip/{url}/{member}" for member in members]
-        elif not members and files.compression(url):
+        elif files.options_of(url) or (not members and files.compression(url)):  # GDAL knows no options of fsspec
             paths = [source.content()]
         layers = {name: path for path in paths for name in geopandas.list_layers(path).dropna()["name"]}
         layer = source.option("weights_layer")
@@ -81,7 +81,7 @@ def _decoded(frame: pd.DataFrame, source: WeightsSource) -> pd.DataFrame:
     def recoded(texts: list[str]) -> list[str]:
         with suppress(UnicodeError, InputError):
             raw = "\n\t".join(texts).encode("latin-1")
-            again = decode(raw, source.name, "utf-8" if is_utf8(raw) else source.encoding or "latin-1")[0].split("\n\t")
+            again = decode(raw, source.name, source.encoding or "latin-1")[0].split("\n\t")
             return again if len(again) == len(texts) else texts
         return texts
 
