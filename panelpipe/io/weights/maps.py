@@ -40,7 +40,7 @@ def read_map(source: WeightsSource) -> pd.DataFrame:
         if url.lower().endswith("parquet"):
             return geopandas.read_parquet(io.BytesIO(source.content()))
         members = _zipped_maps(url) if url.lower().endswith(".zip") else []
-        paths: list[Any] = [files.without_options(url)]
+        paths: list[Any] = [url]
         if members and not files.is_remote(url):
             paths = [f"/vsizip/{url}/{member}" for member in members]
         elif files.options_of(url) or (not members and files.compression(url)):  # GDAL knows no options of fsspec
