@@ -96,6 +96,15 @@ def test_polygons_give_their_centroids():
     assert panel.places.in_degrees
 
 
+@pytest.mark.parametrize("dims", [("lat", "lon"), ("lon", "lat")])
+def test_a_grid_gives_its_cells_coordinates(dims):
+    grid = xr.Dataset(coords={"lat": [50, 40, 30], "lon": [0, 10, 20, 30]})
+    grid["code"] = (1000.0 * grid.lon + grid.lat).where(grid.lon + grid.lat != 50).transpose(*dims)
+    panel = load_panel(grid, None, ["code"], {"contiguity": "rook"})
+    assert (panel.places.read() @ (1000, 1)).tolist() == panel.variables["code"].values.read()[0].tolist()
+    assert panel.places.in_degrees
+
+
 def test_an_update_appends_periods_and_rewrites_places_that_moved(tmp_path):
     table, store = towns(), tmp_path / "s"
     plain = pp.Weights.read(table, coordinates="east,north", nearest=3)

@@ -13,6 +13,7 @@ from panelpipe.io.options import InputOptions
 from panelpipe.io.tables.table import folded
 from panelpipe.io.weights.weights import Weights
 from panelpipe.panel.arrays import Array
+from panelpipe.panel.places import Places
 from panelpipe.runtime.execution import compute
 
 _AXIS = r"[rn]?(lat|lon)|latitude|longitude|long|[xy]|northing|easting|row|col|column"
@@ -65,16 +66,30 @@ class Lattice:
         kept = self.cells["unit"].to_numpy()
         weights = Weights(sparse.csr_array(matrix)[kept][:, kept], kept)
         weights.notes += (f"The weights were built by {rule} contiguity on the grid.",)
+        weights.places = self._places(kept)
         return weights
+
+    def _places(self, cells: Array) -> Places:
+        positions = np.divmod(cells, self.axes[1].size)
+        up, across = (_values(axis)[own] for axis, own in zip(self.axes, positions, strict=True))
+        names = [folded(str(axis.name)) for axis in self.axes]
+        if re.fullmatch(r"[rn]?lon\w*|x|easting|col\w*", names[0]):
+            up, across = across, up
+        in_degrees = bool({"lat", "latitude"} & set(names)) and np.abs(up).max() <= 90 and np.ptp(across) <= 360
+        return Places.of(np.column_stack([across, up]).astype(float), bool(in_degrees))
 
 
 def _is_axis(dim: Any) -> bool:
     return bool(re.fullmatch(_AXIS, folded(str(dim))))
 
 
+def _values(axis: Any) -> Array:
+    return np.asarray(axis if axis.dtype.kind in "iuf" else np.arange(axis.size))
+
+
 def _neighbours(axis: Any) -> sparse.csr_array:
     """Links each coordinate to the next in size. Longitudes lie on a circle, which the grid may or may not close."""
-    values: Array = axis.to_numpy() if axis.dtype.kind in "iuf" else np.arange(axis.size)
+    values = _values(axis)
     is_circle = folded(str(axis.name)) in ("lon", "long", "longitude") and axis.size > 2 and np.ptp(values) < 360
     order = np.argsort(values % 360 if is_circle else values, kind="stable")
     linked = np.arange(len(order)) < len(order) - 1
