@@ -16,12 +16,14 @@ from panelpipe.errors import InputError, redact
 from panelpipe.io.settings_file import check_settings
 from panelpipe.pipeline import history
 from panelpipe.pipeline.folder import DraftRun, OutputFolder
+from panelpipe.pipeline.index import index_page
 from panelpipe.pipeline.plan import RunPlan, blaming, check_sources, hash_sources
 from panelpipe.pipeline.results import Collector
 from panelpipe.pipeline.settings import PRIVATE, ClusterSection, Pipeline
 from panelpipe.runtime.cluster import cluster
-from panelpipe.runtime.execution import active_client, progress_bar
+from panelpipe.runtime.execution import active_client
 from panelpipe.runtime.locks import locked
+from panelpipe.runtime.progress import progress_of
 
 _LIBRARIES = ("numpy", "scipy", "pandas", "pyarrow", "numba", "dask", "distributed", "zarr")
 _MOST_CHANGES_SHOWN = 20
@@ -109,7 +111,7 @@ def _publish(plan: RunPlan, folder: OutputFolder, about: dict[str, Any], check_l
         analyses = [analysis for pair in plan.pairs() for analysis in plan.analyses(*pair)]
         draft = DraftRun(folder)
         results = Collector(draft, plan.last, plan.pipeline.settings.output)
-        with progress_bar("Testing") as report:
+        with progress_of("Testing") as report:
             for done, analysis in enumerate(analyses):
                 report(done, len(analyses))
                 with blaming(f"the model {history.title(analysis.identity)}"):
@@ -130,6 +132,7 @@ def _publish(plan: RunPlan, folder: OutputFolder, about: dict[str, Any], check_l
     }
     past = history.extended(plan.last.history if plan.last else None, manifest, results.conclusions)
     draft.write("summary.csv", results.summary().encode())
+    draft.write("index.html", index_page(results.index, manifest, past["runs"][-1]).encode())
     check_lock()
     published = draft.publish(manifest, past)
     lines = [*history.run_lines(past["runs"][-1], _MOST_CHANGES_SHOWN), folder.shown(published)]
