@@ -15,10 +15,13 @@ from panelpipe.families.selection import Names, check_choice, split_names
 from panelpipe.families.spatial import rows as spatial
 from panelpipe.inference.hypotheses import (
     CONTEXTUAL,
+    LAGGED_REGRESSORS,
     RANDOM_EFFECTS,
     SERIAL_ERROR,
+    SPACETIME_LAG,
     SPATIAL_ERROR,
     SPATIAL_LAG,
+    WORDS,
 )
 from panelpipe.inference.outcomes import Estimate, Evaluation
 from panelpipe.inference.records import fit_record, number
@@ -30,8 +33,9 @@ from panelpipe.models.general.fit import GeneralFit
 from panelpipe.models.general.setup import DYNAMIC, EFFECTS, GeneralSetup, Wanted
 from panelpipe.models.impacts import impacts
 from panelpipe.models.innovations import Innovations, fitted_innovations
+from panelpipe.models.likelihood.scores import VARIANCE
 from panelpipe.models.own_lags import lagged_level_remarks
-from panelpipe.models.specification import Regressors, Specification
+from panelpipe.models.specification import ROLES, Regressors, Specification
 from panelpipe.panel.formula import parse_formula
 from panelpipe.report.exhibits import exhibits_of
 from panelpipe.report.results import Fitted
@@ -82,9 +86,11 @@ def run_fits(
     panel = load_panel(data, weights, columns_needed(parsed, settings), check_options(options), keeps_gaps=by_moments)
     model = Specification.of(parsed, panel)
     estimator = FittedModel.by_moments if by_moments else FittedModel.by_likelihood
-    fits = [estimator(model, _effects(model, effects, settings), settings) for effects in models]
-    notes = list(dict.fromkeys(note for one in fits for note in one.notes))
-    record = run_record("fit", parsed, model.panel, Evaluation([], [], notes, fits[0].settings))
+    chosen = _effects(model, models, bool(split_names(settings["contextual"])))
+    fits = [replace(estimator(model, effects, settings), traces=settings["traces"]) for effects in chosen]
+    notes = list(dict.fromkeys(note for one in fits for note in one.notes)) + _unused(model, chosen)
+    common = {key: value for key, value in fits[0].settings.items() if all(one.settings[key] == value for one in fits)}
+    record = run_record("fit", parsed, model.panel, Evaluation([], [], notes, common))
     record["fits"] = [one.record() for one in fits]
     return fits[0].results(record, exhibits)
 
@@ -99,6 +105,8 @@ class FittedModel:
     n_cells: int
     settings: Mapping[str, Any]
     notes: Sequence[str] = ()
+    traces: str = "auto"
+    """How the impacts' traces are found."""
 
     @classmethod
     def by_moments(cls, model: Specification, effects: tuple[str, ...], settings: Mapping[str, Any]) -> Self:
@@ -117,7 +125,8 @@ class FittedModel:
         equation, n_cells = general.sample.equation, int(general.sample.projection.n_cells)
         settings = {"fixed_effects": setup.fixed_effects, "factors": setup.n_factors, "contextual": list(contextual)}
         innovations = partial(Innovations.of, general.fitted)
-        return cls(equation.model, general.estimate(), equation.regressors, innovations, n_cells, settings)
+        estimate, regressors = _told_apart(general.estimate(), equation.regressors)
+        return cls(equation.model, estimate, regressors, innovations, n_cells, settings)
 
     @classmethod
     def by_likelihood(cls, model: Specification, effects: tuple[str, ...], settings: Mapping[str, Any]) -> Self:
@@ -151,28 +160,22 @@ class FittedModel:
         settings: Mapping[str, Any],
         notes: Sequence[str] = (),
     ) -> Self:
-        regressors, n_cells = {**model.regressors, **added}, model.panel.n_units * model.panel.n_periods
-        return cls(
-            model,
-            estimate,
-            regressors,
-            partial(fitted_innovations, model, estimate, regressors),
-            n_cells,
-            settings,
-            notes,
-        )
+        estimate, regressors = _told_apart(estimate, {**model.regressors, **added})
+        innovations = partial(fitted_innovations, model, estimate, regressors)
+        n_cells = model.panel.n_units * model.panel.n_periods
+        return cls(model, estimate, regressors, innovations, n_cells, settings, notes)
 
     def record(self) -> dict[str, Any]:
         """The usual record of a fit, with its covariance matrix and impacts."""
-        record, size = fit_record(self.estimate), len(self.estimate.names)
-        rows, reasons = impacts(self.model, self.estimate, self.regressors)
+        record = fit_record(self.estimate)
+        rows, reasons = impacts(self.model, self.estimate, self.regressors, self.traces)
         warnings = [remark.text for remark in lagged_level_remarks(self.model)]
-        covariance = np.pad(self.estimate.covariance, (0, size - len(self.estimate.covariance)), constant_values=np.nan)
         return record | {
             "note": " ".join(filter(None, [*warnings, record["note"], *reasons])) or None,
+            "outcome": self.model.outcome.name,
             "observations": self.n_cells,
             "fixed_effects": self.settings.get("fixed_effects"),
-            "covariance": [list(map(number, row)) for row in covariance],
+            "covariance": [list(map(number, row)) for row in self.estimate.whole_covariance],
             "impacts": [
                 row._asdict() | {"estimate": number(row.estimate), "standard_error": number(row.standard_error)}
                 for row in rows
@@ -198,16 +201,32 @@ class FittedModel:
         return residuals.compute() if panel.in_memory else residuals
 
 
-def _effects(model: Specification, given: Names, settings: Mapping[str, Any]) -> tuple[str, ...]:
-    effects = {
-        check_choice("effect", name.replace("-", "_"), (*EFFECTS, RANDOM_EFFECTS, "none"))
-        for name in split_names(given)
-    }
-    if SERIAL_ERROR in effects:
-        raise InputError(
-            "A serial error is not estimated. Fit time_lag and lagged_regressors, which together cover it."
-        )
-    return tuple(sorted({*effects, *model.own_lags, *[CONTEXTUAL] * bool(settings["contextual"])} - {"none"}))
+def _effects(model: Specification, models: Sequence[Names], has_contextual_terms: bool) -> list[tuple[str, ...]]:
+    """With those that the formula has. Contextual terms that no model asks for go into all of them."""
+    known = (*(effect for effect in EFFECTS if effect != SERIAL_ERROR), RANDOM_EFFECTS, "none")
+    listed = [{name.replace("-", "_") for name in split_names(effects)} for effects in models]
+    for effect in sorted(named := set().union(*listed)):
+        if effect == SERIAL_ERROR:
+            raise InputError("A serial error is not estimated. Fit time_lag and lagged_regressors, which cover it.")
+        check_choice("effect", effect, known)
+    implied = {*model.own_lags, *[CONTEXTUAL] * (has_contextual_terms and CONTEXTUAL not in named)}
+    return [tuple(sorted((effects | implied) - {"none"})) for effects in listed]
+
+
+def _unused(model: Specification, models: Sequence[Sequence[str]]) -> list[str]:
+    notes = ["The groups are not used: fit has no group effects."] * bool(model.panel.groups)
+    for effect in (SPATIAL_ERROR, SPACETIME_LAG):
+        if ROLES[effect] in model.panel.weights and not any(effect in effects for effects in models):
+            notes.append(f"The weights for a {WORDS[effect]} are not used: it is not among the effects.")
+    return notes
+
+
+def _told_apart(estimate: Estimate, regressors: Regressors) -> tuple[Estimate, Regressors]:
+    """A regressor that has the name of an effect, or of the variance, gets backticks."""
+    shown = {name: f"`{name}`" if name in (*WORDS, VARIANCE) else name for name in regressors}
+    n_slopes = len(estimate.names) - 1 - len(set(estimate.estimated) - {CONTEXTUAL, LAGGED_REGRESSORS})
+    names = (*(shown.get(name, name) for name in estimate.names[:n_slopes]), *estimate.names[n_slopes:])
+    return replace(estimate, names=names), {shown[name]: series for name, series in regressors.items()}
 
 
 def _absorbed(settings: Mapping[str, Any], default: str) -> Absorbed:

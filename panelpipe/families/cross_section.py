@@ -55,8 +55,9 @@ def evaluate(
 
 
 def _label(hypothesis: Hypothesis, method: str) -> str:
-    """The paper's name for a test."""
+    """The paper's name for a test. The paper has no contextual effects: gamma tests them, and X allows for them."""
     subscript = "_".join(_LETTERS[effect] for effect in hypothesis.tested)
-    superscript = "P" * bool(hypothesis.nuisance) + "D" * (method == "qml")
+    allowed = "P" * bool(set(hypothesis.nuisance) - {CONTEXTUAL}) + "X" * (CONTEXTUAL in hypothesis.nuisance)
+    superscript = allowed + "D" * (method == "qml")
     stem = "RS" if not hypothesis.estimated else "RSbar" if method == "qml" else "LM"
     return f"{stem}_{subscript}" + (f"^{superscript}" if superscript else "")

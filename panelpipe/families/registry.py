@@ -32,6 +32,8 @@ class Family:
     keeps_gaps: bool = False
     takes_own_lags: bool = False
     """Whether a formula may have lag(y) or W(y) on its right."""
+    fits_contextual: bool = False
+    """Whether every null that does not test the contextual terms has them, though its row may not say so."""
     resamples: bool = True
     """Whether the bootstrap can impose its nulls."""
     estimates: bool = True
@@ -108,6 +110,7 @@ NETWORK = Family(
     "Peer effects, correlated shocks and contextual effects, with group effects.",
     {"contextual": (), "held": (), "traces": TRACES},
     absorbs="group",
+    fits_contextual=True,
 )
 FAMILIES = {family.name: family for family in (GENERAL, DYNAMIC, SHORT, STATIC, CROSS_SECTION, NETWORK)}
 NAMES = tuple(FAMILIES)

@@ -113,6 +113,11 @@ class Estimate:
     remarks: tuple[Remark, ...] = ()
 
     @property
+    def whole_covariance(self) -> Array:
+        """Of all the parameters of one sample."""
+        return np.pad(self.covariance, (0, len(self.names) - len(self.covariance)), constant_values=np.nan)
+
+    @property
     def standard_errors(self) -> Array:
         variances, errors = np.diagonal(self.covariance, axis1=-2, axis2=-1), np.full(self.values.shape, np.nan)
         errors[..., : variances.shape[-1]] = np.sqrt(np.where(variances > 0, variances, np.nan))

@@ -6,6 +6,7 @@ from panelpipe.engine.passes.series import Earlier, Lag
 from panelpipe.errors import InputError
 from panelpipe.inference.hypotheses import CONTEXTUAL, LAGGED_REGRESSORS, SPATIAL_LAG
 from panelpipe.models.specification import Regressors, Specification
+from panelpipe.panel.design import Column
 from panelpipe.panel.expressions import SPATIAL, Call, current, is_spatial, lagged
 
 
@@ -23,7 +24,13 @@ def added_regressors(model: Specification, contextual: Sequence[str] = ()) -> di
         for c in model.design.regressors
         if current(c.expression) == c.expression and lagged(c.expression, 1) not in own
     ]
+    taken = set(model.regressors)
+
+    def label(function: str, column: Column) -> str:
+        """The data may have a column of its own that is called W(x)."""
+        return f"{function}(`{column.name}`)" if (plain := f"{function}({column.name})") in taken else plain
+
     return {
-        CONTEXTUAL: {f"W({column.name})": Lag(model.matrix(SPATIAL_LAG), column) for column in near},
-        LAGGED_REGRESSORS: {f"lag({column.name})": Earlier(column) for column in past},
+        CONTEXTUAL: {label(SPATIAL, column): Lag(model.matrix(SPATIAL_LAG), column) for column in near},
+        LAGGED_REGRESSORS: {label("lag", column): Earlier(column) for column in past},
     }

@@ -43,11 +43,15 @@ class Specification:
                 "The tests need weights. Give a weights file with -w, or a store that was ingested with one."
             )
         written, (formula, own) = formula.response, without_own_lags(formula)
+        labels = [formula.response, *(label for term in formula.terms for label in term)]
+        panel = with_lags(panel, (formula.factors[label] for label in labels))
         design = bind(formula, panel.variables, ColumnPasses(Engine(panel)))
-        panel = with_lags(panel, (column.expression for column in (design.response, *design.regressors)))
         notes = [f"The term {label} is the {WORDS[_OWN_LAGS[kind]]}, not a regressor." for label, kind in own.items()]
         if written != formula.response:
-            notes.append(f"The model is in levels, so the time lag less one is the coefficient for {written}.")
+            notes.append(
+                f"The model is in levels: its lags and impacts are those of {formula.response}, and the time lag less "
+                f"one is the coefficient for {written}."
+            )
         model = cls.with_design(design, replace(panel, notes=(*panel.notes, *notes)))
         return replace(model, own_lags={_OWN_LAGS[kind]: label for label, kind in own.items()})
 
@@ -85,8 +89,9 @@ class Specification:
         """With regressors in place of the period effects."""
         panel = self.panel
         numbers = np.broadcast_to(np.arange(panel.n_periods)[:, None], (panel.n_periods, panel.n_units))
+        stem = panel.provenance.get("time") or "period"
         dummies = [
-            Column(f"period[{label}]", Call("equal", (Name(PERIOD), float(number))))
+            Column(f"{stem}[{label}]", Call("equal", (Name(PERIOD), float(number))))
             for number, label in enumerate(panel.periods)
         ]
         design = replace(self.design, regressors=(*dummies[1:], *self.design.regressors), intercept=True)

@@ -124,9 +124,8 @@ class _Binder:
                 return Call(test, (column, float(levels.index(level))))
             case Call("center" | "scale" as function, (argument,)):
                 inner = self.number(label, argument)
-                mean, deviation = self.survey.mean_and_deviation(
-                    Column(label, current(inner))
-                )  # one scale for all lags
+                unlagged = Column(label, current(inner))  # so that all its lags have one scale
+                mean, deviation = self.survey.mean_and_deviation(unlagged)
                 centred = Call("subtract", (inner, mean))
                 return centred if function == "center" else Call("divide", (centred, deviation or 1.0))
             case Call(function, _) if function in WHOLE_COLUMN:

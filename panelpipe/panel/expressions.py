@@ -49,8 +49,8 @@ class Name:
 
     @property
     def key(self) -> str:
-        """Among the variables of a panel that has been given its lags."""
-        return f"lag({self.name}, {self.lag})" if self.lag else self.name
+        """Among the variables of a panel that has been given its lags. No column can have a lag's key."""
+        return f"\0lag({self.name}, {self.lag})" if self.lag else self.name
 
 
 @dataclass(frozen=True)
@@ -105,6 +105,14 @@ def lagged(expression: Expression, periods: int) -> Expression:
 def current(expression: Expression) -> Expression:
     """Moved forward in time until it reads the current period."""
     return lagged(expression, -min((leaf.lag for leaf in leaves(expression)), default=0))
+
+
+def differenced(expression: Expression) -> Expression | None:
+    """The level, if the expression is its change from the period before."""
+    match expression:
+        case Call("subtract", (level, before)) if before == lagged(level, 1):
+            return level
+    return None
 
 
 def evaluate(expression: Expression, read: Callable[[str], Array]) -> Array:

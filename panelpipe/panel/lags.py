@@ -1,10 +1,11 @@
 """Lags in a formula: the periods that they use up, and those lags of the outcome that are effects."""
 
+import re
 from collections.abc import Iterable
 from dataclasses import replace
 
 from panelpipe.errors import InputError, counted
-from panelpipe.panel.expressions import SPATIAL, Call, Expression, lagged, leaves, names, parts
+from panelpipe.panel.expressions import SPATIAL, Call, Expression, differenced, lagged, leaves, names, parts
 from panelpipe.panel.formula import Formula
 from panelpipe.panel.panel import Panel
 
@@ -33,11 +34,11 @@ def without_own_lags(formula: Formula) -> tuple[Formula, dict[str, tuple[int, in
     A difference on its own lagged level, diff(y) ~ lag(y), becomes the same model in levels.
     """
     outcome, single = formula.factors[formula.response], [term[0] for term in formula.terms if len(term) == 1]
-    match outcome:
-        case Call("subtract", (level, before)) if before == lagged(level, 1):
-            if any(formula.factors[label] == before for label in single):
-                name = formula.response.removeprefix("diff(")[:-1] if formula.response.startswith("diff(") else "level"
-                outcome, formula = level, replace(formula, response=name, factors={**formula.factors, name: level})
+    level = differenced(outcome)
+    if level is not None and any(formula.factors[label] == lagged(level, 1) for label in single):
+        written = re.fullmatch(r"diff\((.*)\)", formula.response)
+        name = written[1] if written else f"the level of {formula.response}"
+        outcome, formula = level, replace(formula, response=name, factors={**formula.factors, name: level})
     before = lagged(outcome, 1)
     kinds = {before: (1, 0), Call(SPATIAL, (outcome,)): (0, 1), Call(SPATIAL, (before,)): (1, 1)}
     own = {label: kinds[formula.factors[label]] for label in single if formula.factors[label] in kinds}

@@ -25,10 +25,8 @@ def with_interval(entry: Mapping[str, Any], level: float = 0.95) -> dict[str, An
     estimate, error = entry["estimate"], entry["standard_error"]
     if estimate is None or not error:
         return {**entry, **dict.fromkeys(("p_value", "log10_p", "lower", "upper"))}
-    log_p, reach = (
-        math.log(2) + float(special.log_ndtr(-abs(estimate / error))),
-        NormalDist().inv_cdf((1 + level) / 2) * error,
-    )
+    log_p = math.log(2) + float(special.log_ndtr(-abs(estimate / error)))
+    reach = NormalDist().inv_cdf((1 + level) / 2) * error
     return {
         **entry,
         "p_value": math.exp(log_p),
@@ -40,7 +38,8 @@ def with_interval(entry: Mapping[str, Any], level: float = 0.95) -> dict[str, An
 
 def model_sections(fits: Sequence[Mapping[str, Any]], time: str | None, mark: Mark) -> list[Section]:
     """`time` names the column of periods, whose dummies are folded away."""
-    dummy = re.compile(rf"(period|{re.escape(time or '')}|C\({re.escape(time or '')}\))\[[^]]*\]", re.IGNORECASE)
+    stem = re.escape(time or "period")
+    dummy = re.compile(rf"({stem}|C\({stem}\))\[[^]]*\]", re.IGNORECASE)
     if len(fits) > 1:
         return [_side_by_side(fits, dummy, mark), *filter(None, [_impacts_side_by_side(fits)])]
     return [_coefficients(fits[0], dummy, mark), *filter(None, [_impacts(fits[0])])]
@@ -51,11 +50,11 @@ def _coefficients(fit: Mapping[str, Any], dummy: re.Pattern[str], mark: Mark) ->
     rows = [row for row in every if not dummy.fullmatch(row["name"])]
     columns = {
         "Term": [WORDS.get(row["name"], row["name"]) for row in rows],
-        "Estimate": [figure(row["estimate"], "#.4g") or "-" for row in rows],
+        "Estimate": [_digits(row["estimate"], row["standard_error"]) or "-" for row in rows],
         "Std. error": [error_text(row["standard_error"]) for row in rows],
         "p-value": [p_value_text(row["log10_p"]) for row in rows],
-        "95% from": [figure(row["lower"], "#.3g") for row in rows],
-        "to": [figure(row["upper"], "#.3g") for row in rows],
+        "95% from": [_digits(row["lower"], row["standard_error"], fewest=3) for row in rows],
+        "to": [_digits(row["upper"], row["standard_error"], fewest=3) for row in rows],
     }
     facts = [f"{fit['observations']:,} observations", figure(fit["log_likelihood"], ".2f", "log-likelihood {}")]
     facts.append(f"{len(every) - len(rows)} period dummies not shown" * (len(rows) < len(every)))
@@ -69,8 +68,9 @@ def _side_by_side(fits: Sequence[Mapping[str, Any]], dummy: re.Pattern[str], mar
     names = sorted(
         dict.fromkeys(name for own in by_name for name in own if not dummy.fullmatch(name)), key=WORDS.__contains__
     )
+    one_outcome = len({fit["outcome"] for fit in fits}) == 1
     facts: dict[str, Callable[[Mapping[str, Any]], str]] = {
-        "Outcome": lambda fit: fit.get("outcome", ""),
+        "Outcome": lambda fit: "" if one_outcome else fit["outcome"],
         "Fixed effects": lambda fit: _ABSORBED.get(fit["fixed_effects"], ""),
         "Period dummies": lambda fit: "yes" * any(dummy.fullmatch(p["name"]) for p in fit["parameters"]),
         "Method": lambda fit: fit["method"],
@@ -94,8 +94,10 @@ def _impacts(fit: Mapping[str, Any]) -> Section | None:
 
 
 def _impacts_side_by_side(fits: Sequence[Mapping[str, Any]]) -> Section | None:
+    dynamic = any(impact["horizon"] == "long" for fit in fits for impact in fit["impacts"])
+
     def name(impact: Mapping[str, Any]) -> str:
-        return f"{impact['term']}, {impact['kind']}" + ", long run" * (impact["horizon"] == "long")
+        return f"{impact['term']}, {impact['kind']}" + f", {impact['horizon']} run" * dynamic
 
     by_name = [{name(impact): impact for impact in fit["impacts"]} for fit in fits]
     rows = [
@@ -113,4 +115,10 @@ def _cell(entry: Mapping[str, Any] | None) -> str:
         return "" if entry is None else "-"
     if not (entry["estimate"] or entry["standard_error"]):
         return "0"
-    return figure(entry["estimate"], "#.4g") + error_text(entry["standard_error"], " ({})")
+    return _digits(entry["estimate"], entry["standard_error"]) + error_text(entry["standard_error"], " ({})")
+
+
+def _digits(value: float | None, error: float | None, fewest: int = 4) -> str:
+    """At least down to the standard error's first digit, which in a large panel lies far out."""
+    needed = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 1 if value and error else 0
+    return figure(value, f"#.{min(max(needed, fewest), 12)}g").removesuffix(".")

@@ -10,6 +10,19 @@ from panelpipe.report.display import as_text
 from panelpipe.report.estimates import coefficients, with_interval
 from panelpipe.report.latex import as_latex
 
+ESTIMATE_COLUMNS = (
+    "model",
+    "term",
+    "kind",
+    "horizon",
+    "estimate",
+    "standard_error",
+    "p_value",
+    "lower",
+    "upper",
+    "note",
+)
+
 
 def render(record: Mapping[str, Any], style: str) -> str:
     """`record` is what `Results.to_dict` gives."""
@@ -27,7 +40,7 @@ def render(record: Mapping[str, Any], style: str) -> str:
 def as_csv(record: Mapping[str, Any]) -> str:
     """One line for each test, or for a fitted model one for each coefficient and impact."""
     out, rows = io.StringIO(), record["tests"] or estimate_rows(record)
-    names = list(dict.fromkeys(name for row in rows for name in row if name != "details"))
+    names = list(dict.fromkeys(name for row in rows for name in row if name != "details")) or ESTIMATE_COLUMNS
     writer = csv.writer(out, lineterminator="\n")
     writer.writerow(names)
     writer.writerows([cell(row.get(name)) for name in names] for row in rows)
@@ -39,9 +52,8 @@ def estimate_rows(record: Mapping[str, Any]) -> list[dict[str, Any]]:
     for number, fit in enumerate(record["fits"], start=1):
         slopes = [{"term": row["name"], "kind": "coefficient", **row} for row in coefficients(fit)]
         for row in (*slopes, *map(with_interval, fit["impacts"])):
-            numbers = {key: row[key] for key in ("estimate", "standard_error", "p_value", "lower", "upper")}
-            about = {"model": fit.get("name") or number, "term": row["term"], "kind": row["kind"]}
-            rows.append({**about, "horizon": row.get("horizon"), **numbers, "note": fit["note"]})
+            entries = {**row, "model": fit.get("name") or number, "note": fit["note"]}
+            rows.append({column: entries.get(column) for column in ESTIMATE_COLUMNS})
     return rows
 
 

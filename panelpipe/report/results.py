@@ -2,12 +2,13 @@
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 from panelpipe.errors import InputError
 from panelpipe.report.display import as_html, as_text
 from panelpipe.report.estimates import coefficients, with_interval
-from panelpipe.report.formats import estimate_rows, render
+from panelpipe.report.formats import ESTIMATE_COLUMNS, estimate_rows, render
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -35,7 +36,8 @@ class Results:
         import pandas as pd
 
         if not self._record["tests"]:
-            return pd.DataFrame(estimate_rows(self._record))
+            estimates = pd.DataFrame(estimate_rows(self._record), columns=ESTIMATE_COLUMNS)
+            return estimates.astype(dict.fromkeys(_NUMBERS, float))
         rows = [
             {name: ",".join(value) if isinstance(value, list) else value for name, value in test.items()}
             for test in self._record["tests"]
@@ -97,14 +99,15 @@ class Fitted(Results):
         """A row for each term, horizon and kind."""
         import pandas as pd
 
-        rows = [with_interval(impact, _checked(level)) for impact in self._fit["impacts"]]
+        level = _checked(level)
+        rows = [with_interval(impact, level) for impact in self._fit["impacts"]]
         return pd.DataFrame(rows, columns=["term", "horizon", "kind", *_NUMBERS]).astype(dict.fromkeys(_NUMBERS, float))
 
     @property
     def residuals(self) -> Any:
         """The estimated innovations, as an `xarray.DataArray` by time and unit. For a store it is lazy."""
         if self._residuals is None:
-            raise InputError("Results that were rebuilt from a record have no data, and so no residuals. Fit again.")
+            raise InputError("Results from a record or a pickle have no data, and so no residuals. Fit again.")
         return self._residuals()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -112,9 +115,7 @@ class Fitted(Results):
 
     @property
     def _fit(self) -> Mapping[str, Any]:
-        if not self._record["fits"] or "impacts" not in self._record["fits"][0]:
-            raise InputError("These results have no fitted model. Read their notes, or call fit.")
-        return dict(self._record["fits"][0])
+        return _models(self._record)[0]
 
     def _table(self, level: float = 0.95) -> "pd.DataFrame":
         import pandas as pd
@@ -124,24 +125,32 @@ class Fitted(Results):
 
 def compare(fits: Mapping[str, Results] | Sequence[Results]) -> Results:
     """Several fitted models as one table, with a column for each. A mapping's keys head the columns."""
-    named = list(fits.items()) if isinstance(fits, Mapping) else [(None, fit) for fit in fits]
-    if not named or not all(isinstance(fit, Results) for _, fit in named):
+    listed = fits.values() if isinstance(fits, Mapping) else fits if isinstance(fits, Sequence) else ()
+    if not listed or not all(isinstance(fit, Results) for fit in listed):
         raise InputError("compare takes a list or a dictionary of the results of fit or diagnose.")
-    records = [fit.to_dict() for _, fit in named]
-    outcomes = [record["formula"].partition("~")[0].strip() for record in records]
-    columns = [
-        {**Fitted(record)._fit, "name": name and str(name), "outcome": outcome * (len(set(outcomes)) > 1)}
-        for (name, _), record, outcome in zip(named, records, outcomes, strict=True)
-    ]
+    records, columns = [fit.to_dict() for fit in listed], []
+    for name, record in zip(fits if isinstance(fits, Mapping) else [""] * len(records), records, strict=True):
+        models = _models(record)
+        for number, model in enumerate(models, start=1):
+            own = (model.get("name") or f"({number})") if len(models) > 1 and name != "" else model.get("name")
+            columns.append({**model, "name": " ".join(filter(None, [str(name), own])) or None})
+    notes = list(dict.fromkeys(note for record in records for note in record["notes"]))
+    if len({(r["n_units"], r["n_periods"], r["provenance"].get("standardize")) for r in records}) > 1:
+        notes.append("The models differ in their units, periods or weights. The heading has those of the first.")
     shared = {key: records[0][key] for key in ("schema", "n_units", "n_periods", "provenance")}
     formula = "; ".join(dict.fromkeys(record["formula"] for record in records))
-    notes = list(dict.fromkeys(note for record in records for note in record["notes"]))
     return Results(
         shared | {"family": "fit", "formula": formula, "settings": {}, "notes": notes, "tests": [], "fits": columns}
     )
 
 
+def _models(record: Mapping[str, Any]) -> list[Mapping[str, Any]]:
+    if not (models := [fit for fit in record["fits"] if "impacts" in fit]):
+        raise InputError("These results have no fitted model. Read their notes, or call fit.")
+    return models
+
+
 def _checked(level: float) -> float:
-    if not 0.5 <= level < 1:
+    if not isinstance(level, Real) or not 0.5 <= level < 1:
         raise InputError(f"level is the interval's coverage, such as 0.95, not {level!r}.")
     return level

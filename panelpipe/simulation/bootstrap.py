@@ -43,7 +43,7 @@ def add_bootstrap(
     obstacle = _obstacle(model, settings) if FAMILIES[family].resamples else f"the {family} tests have none"
     for outcome in evaluation.outcomes if obstacle is None else ():
         if set(outcome.hypothesis.estimated) <= {CONTEXTUAL} and np.isfinite(outcome.statistic):
-            schemes.setdefault(_scheme(settings, outcome.hypothesis), []).append(outcome)
+            schemes.setdefault(_scheme(family, settings, outcome.hypothesis), []).append(outcome)
 
     counts = _count(schemes, family, model, settings, draws, seed)
     for test, outcome in zip(record["tests"], evaluation.outcomes, strict=True):
@@ -71,15 +71,16 @@ def _obstacle(model: Specification, settings: Mapping[str, Any]) -> str | None:
     return None
 
 
-def _scheme(settings: Mapping[str, Any], hypothesis: Hypothesis) -> Scheme:
+def _scheme(family: str, settings: Mapping[str, Any], hypothesis: Hypothesis) -> Scheme:
     absent = (*hypothesis.tested, *hypothesis.adjusted_for)
     signs: Signs = "by unit"
     if TIME_LAG in absent:
         signs = "by unit, with periods shuffled"
     elif RANDOM_EFFECTS in absent:
         signs = "by cell"
-    contextual = () if CONTEXTUAL in absent else tuple(settings.get("contextual", ()))
-    return Scheme(signs, contextual)
+    terms = tuple(settings.get("contextual", ()))
+    implied = FAMILIES[family].fits_contextual and terms and CONTEXTUAL not in absent
+    return Scheme(signs, terms if implied or CONTEXTUAL in hypothesis.estimated else None)
 
 
 def _count(

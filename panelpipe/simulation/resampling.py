@@ -7,7 +7,8 @@ from typing import Literal, Self
 
 import numpy as np
 
-from panelpipe.engine.passes.series import Lag
+from panelpipe.inference.hypotheses import CONTEXTUAL
+from panelpipe.models.contextual import added_regressors
 from panelpipe.models.innovations import innovations
 from panelpipe.models.specification import Specification
 from panelpipe.panel import expressions
@@ -26,7 +27,8 @@ class Scheme:
     """How the residuals are redrawn, and the contextual terms that the null model has."""
 
     signs: Signs
-    contextual: tuple[str, ...]
+    contextual: tuple[str, ...] | None
+    """Empty for all the regressors, and None for no contextual effects."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +44,8 @@ class Resampler:
     def of(cls, scheme: Scheme, source: Specification) -> Self:
         model = Specification.with_design(source.design, _in_memory(source.panel)).absorbing(source.absorbed)
         model.engine.graph = Graph(eager=True)
-        null = innovations(model, [Lag(model.panel.matrix("lag"), c) for c in model.columns_of(scheme.contextual)])
+        added = {} if scheme.contextual is None else added_regressors(model, scheme.contextual)[CONTEXTUAL]
+        null = innovations(model, list(added.values()))
         residuals = np.concatenate(null.by_unit([null.series], itemgetter(0)), axis=-1)
         fitted = np.concatenate(model.engine.by_unit([model.outcome], itemgetter(0)), axis=-1)
         fitted[model.absorbed.first_period :] -= residuals

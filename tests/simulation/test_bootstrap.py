@@ -69,7 +69,7 @@ def test_it_corrects_the_printed_time_lag_test_where_that_always_rejects(made):
 def test_a_draw_is_the_dummy_variable_fit_plus_one_sign_a_unit(made):
     panel = load_panel(made(units=12, periods=5, fixed_effects="both"), None, ["y", "x1", "x2"], {})
     resampler = Resampler.of(
-        Scheme("by unit", ()), Specification.of(parse_formula(FORMULA), panel).absorbing(Absorbed.named("both", 1))
+        Scheme("by unit", None), Specification.of(parse_formula(FORMULA), panel).absorbing(Absorbed.named("both", 1))
     )
     y, x1, x2 = (panel.variables[name].values.read() for name in ("y", "x1", "x2"))
     design = np.c_[x1[1:].ravel(), x2[1:].ravel(), np.tile(np.eye(12), (4, 1)), np.repeat(np.eye(4), 12, axis=0)]
@@ -123,7 +123,7 @@ def test_a_network_is_resampled_without_the_level_of_members_who_name_nobody():
     options = {"tested": "spatial_error", "method": "gmm", "bootstrap": 199}
     models = (Specification.of(parse_formula("y ~ x"), load_panel(d, links, ("y", "x"), {})) for d in (data, shifted))
     plain, moved = (
-        Resampler.of(Scheme("by unit", ()), model.absorbing(Absorbed(groups=True))).residuals for model in models
+        Resampler.of(Scheme("by unit", None), model.absorbing(Absorbed(groups=True))).residuals for model in models
     )
     assert np.allclose(plain, moved)
     row = pp.network_tests("y ~ x", shifted, links, **options).to_frame().iloc[0]

@@ -168,7 +168,7 @@ class Engine:
     def _in_words(self, column: Column, period: int, unit: int) -> InputError:
         cell = slice(period, period + 1), slice(unit, unit + 1)
         inputs = {name: self.panel.variables[name].values.cut(*cell) for name in variables_of(column)}
-        values = ", ".join(f"{name} = {grid.read().flat[0]:g}" for name, grid in inputs.items())
+        values = ", ".join(f"{name} = {grid.read().flat[0]:g}" for name, grid in inputs.items()).replace("\0", "")
         values = values and f", where {values}"
         when = f" in period {self.panel.periods[period]}" if self.panel.n_periods > 1 else ""
         return InputError(

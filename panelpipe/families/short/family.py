@@ -10,11 +10,10 @@ from panelpipe.engine.traces.inverses import Inverses
 from panelpipe.errors import InputError
 from panelpipe.families.selection import Selection
 from panelpipe.families.short import statistics
-from panelpipe.families.short.effects import EFFECTS
+from panelpipe.families.short.effects import EFFECTS, ERROR, LAG, SPACETIME
 from panelpipe.families.short.estimator import Root
 from panelpipe.families.short.nulls import STANDARD, LinearNull, Restrictions, axes, checked_sums
 from panelpipe.families.short.sample import Sample
-from panelpipe.families.short.stability import explosive
 from panelpipe.families.short.variances import Sums, variances
 from panelpipe.inference.hypotheses import Hypothesis
 from panelpipe.inference.outcomes import Evaluation, Outcome
@@ -23,6 +22,7 @@ from panelpipe.inference.score import ScoreTest
 from panelpipe.models.precision import refined
 from panelpipe.models.sandwich import sandwich_caveats, sandwich_first
 from panelpipe.models.specification import ROLES, Specification
+from panelpipe.models.stability import explosive
 
 MOST_PERIODS = 60
 TRIANGLE_UNITS = 10_000
@@ -123,8 +123,9 @@ class _NullTests:
     def run(self, inverses: Inverses) -> Evaluation:
         sample, root = self.sample, Root.of(self.sample, inverses, self.null)
         missing = Remark(NO_ROOT, sample.shaped(~root.converged))
+        unstable = explosive(inverses, sample.matrices[LAG], sample.matrices[SPACETIME], root.effects[:, :ERROR])
         doubts = (
-            Remark(EXPLOSIVE, sample.shaped(explosive(sample, inverses, root))),
+            Remark(EXPLOSIVE, sample.shaped(unstable)),
             Remark(RIVALLED, sample.shaped(root.rivalled)),
         )
         obstacles = {row: self._obstacle(*row) for row in self.rows}
