@@ -35,6 +35,7 @@ from panelpipe.models.impacts import impacts
 from panelpipe.models.innovations import Innovations, fitted_innovations
 from panelpipe.models.likelihood.scores import VARIANCE
 from panelpipe.models.own_lags import lagged_level_remarks
+from panelpipe.models.sandwich import sandwich_caveats
 from panelpipe.models.specification import ROLES, Regressors, Specification
 from panelpipe.panel.formula import parse_formula
 from panelpipe.report.exhibits import exhibits_of
@@ -118,6 +119,7 @@ class FittedModel:
         if not isinstance(general := setup.fit({wanted: ()})[wanted], GeneralFit):
             raise InputError(str(general))
         notes = notes_on(setup, {wanted: general}) + chosen_factors(setup, settings["factors"])
+        notes += [remark.text for remark in sandwich_caveats(int(general.sample.projection.n_units))]
         return replace(cls.of_general(setup, general, split_names(settings["contextual"])), notes=notes)
 
     @classmethod

@@ -167,7 +167,7 @@ def _draws(study: Study, test: dict, runs: Path, maps: Path, draws: int) -> pd.D
     test = dict(test)
     family, hypothesis = test.pop("family"), {key: test.pop(key, None) for key in ("estimated", "adjusted_for")}
     test |= {"method": "lm", "fixed_effects": "both"} if family == "static" else {"method": "sandwich"}
-    process = {**COMMON, **study.process, "periods": study.periods, "weights": _map(study.map, maps)}
+    process = {**COMMON, **study.process, "periods": study.periods, "weights": weights_of(study.map, maps)}
     process["fixed_effects"] = "both" if study.periods > 1 else "none"
     tests = test | {"hypotheses": [hypothesis | {"tested": study.tested}]}
     experiment = read_experiment({"family": family, "process": process, "tests": tests})
@@ -202,7 +202,7 @@ def any_remark(fit, words):
     return np.any([remark.where for remark in fit.remarks if words in remark.text] or [False], axis=0)
 
 
-def _map(name: str, maps: Path):
+def weights_of(name: str, maps: Path):
     if name == "5 nearest of 500":
         points = pd.DataFrame(np.random.default_rng(0).random((500, 2)), columns=["x", "y"]).reset_index()
         return pp.Weights.read(points, nearest=5, coordinates="x,y", weights_id="index")

@@ -8,6 +8,7 @@ from panelpipe.inference.hypotheses import CONTEXTUAL, LAGGED_REGRESSORS, SPATIA
 from panelpipe.models.specification import Regressors, Specification
 from panelpipe.panel.design import Column
 from panelpipe.panel.expressions import SPATIAL, Call, current, is_spatial, lagged
+from panelpipe.panel.lags import refuse_endogenous
 
 
 def added_regressors(model: Specification, contextual: Sequence[str] = ()) -> dict[str, Regressors]:
@@ -18,6 +19,8 @@ def added_regressors(model: Specification, contextual: Sequence[str] = ()) -> di
         raise InputError(
             "The neighbours' outcome is the spatial lag, not a contextual effect. Drop it from --contextual."
         )
+    for column in terms:
+        refuse_endogenous(column.name, column.expression, model.outcome.name, model.outcome.expression)
     near = [column for column in terms if Call(SPATIAL, (column.expression,)) not in own]
     past = [
         c

@@ -44,16 +44,16 @@ def without_own_lags(formula: Formula) -> tuple[Formula, dict[str, tuple[int, in
     own = {label: kinds[formula.factors[label]] for label in single if formula.factors[label] in kinds}
     terms = tuple(term for term in formula.terms if len(term) > 1 or term[0] not in own)
     for label in (label for term in terms for label in term):
-        if set(names(outcome)) <= _from_elsewhere(formula.factors[label]):
-            raise InputError(
-                f"{label} is made of the outcome's own past or neighbours, so it is not exogenous. A model can have "
-                f"lag({formula.response}), W({formula.response}) and W(lag({formula.response})), each as a term of its "
-                "own, and no other such term."
-            )
+        refuse_endogenous(label, formula.factors[label], formula.response, outcome)
     return replace(formula, terms=terms), own
 
 
-def _from_elsewhere(expression: Expression) -> set[str]:
-    """The columns that it reads in another period or another unit."""
-    spatial = (part for part in parts(expression) if isinstance(part, Call) and part.function == SPATIAL)
-    return {leaf.name for leaf in leaves(expression) if leaf.lag} | {name for part in spatial for name in names(part)}
+def refuse_endogenous(label: str, term: Expression, response: str, outcome: Expression) -> None:
+    """Refuses a term that reads all the outcome's columns in another period or another unit."""
+    spatial = (part for part in parts(term) if isinstance(part, Call) and part.function == SPATIAL)
+    elsewhere = {leaf.name for leaf in leaves(term) if leaf.lag} | {name for part in spatial for name in names(part)}
+    if set(names(outcome)) <= elsewhere:
+        raise InputError(
+            f"{label} is made of the outcome's own past or neighbours, so it is not exogenous. A model can have "
+            f"lag({response}), W({response}) and W(lag({response})), each as a term of its own, and no other such term."
+        )

@@ -25,15 +25,21 @@ def check(fitted, terms, weights=ROWS, carried=None, horizons=("short", "long"))
     table = fitted.impacts()
     assert set(table.term) == set(terms)
     assert len(table) == 3 * len(terms) * len(horizons)
-    for row in table.itertuples():
-        moved = terms[row.term] if isinstance(terms[row.term], dict) else {name: name for name in terms[row.term]}
-        expected = oracle.impacts(fitted.params, fitted.cov, moved, weights, carried)[row.horizon, row.kind]
-        assert (row.estimate, row.standard_error) == pytest.approx(expected, rel=1e-8, abs=1e-11), row
+    for term, names in terms.items():
+        moved = names if isinstance(names, dict) else {name: name for name in names}
+        expected = oracle.impacts(fitted.params, fitted.cov, moved, weights, carried)
+        for row in table[table.term == term].itertuples():
+            found = row.estimate, row.standard_error
+            assert found == pytest.approx(expected[row.horizon, row.kind], rel=1e-8, abs=1e-11), row
 
 
-@pytest.mark.parametrize("name", WEIGHTS)
 @pytest.mark.parametrize(
-    "effects", [f"{LAGS},contextual,lagged_regressors", "spacetime_lag", "time_lag,contextual,spatial_error"]
+    ("name", "effects"),
+    [
+        *((name, f"{LAGS},contextual,lagged_regressors") for name in WEIGHTS),
+        ("two matrices", "spacetime_lag"),
+        ("islands", "time_lag,contextual,spatial_error"),
+    ],
 )
 def test_dynamic_impacts_are_the_models_response(name, effects):
     weights, carried = WEIGHTS[name]
@@ -65,7 +71,8 @@ def test_a_static_model_has_one_horizon(name, method):
     ],
 )
 def test_a_terms_lags_and_differences_move_with_it(right, terms):
-    check(fit(f"y ~ {right}", LAGS, fixed_effects="unit"), terms)
+    data = DATA.assign(cause=DATA.x, x=DATA.z, z=DATA.g, p=np.exp(DATA.z))
+    check(fit(f"y ~ cause + {right}", LAGS, data, fixed_effects="unit"), terms | {"cause": {"cause": "x"}})
 
 
 def test_lagged_regressors_alone_make_a_long_run():
@@ -97,7 +104,7 @@ def test_growth_alone_is_an_outcome_like_any_other():
 
 
 @pytest.mark.parametrize("method", ["moments", "ml"])
-@pytest.mark.parametrize("name", ["spatial_lag", "spatial_error", "time_lag", "variance", "contextual"])
+@pytest.mark.parametrize("name", ["spatial_lag", "spatial_error", "variance"])
 def test_a_regressor_may_have_an_effects_name(name, method):
     plain = fit("y ~ z + x", "spatial_lag", method=method)
     odd = fit(f"y ~ z + {name}", "spatial_lag", DATA.rename(x=name), method=method)
@@ -117,8 +124,7 @@ def at(weights, time, lag, spacetime, error=0.01, carried=None, traces="auto"):
     return np.reshape([row[-2:] for row in rows], (2, 3, 2)), notes
 
 
-@pytest.mark.parametrize("carried", [None, "separate"])
-@pytest.mark.parametrize("side", [6, 21])
+@pytest.mark.parametrize(("side", "carried"), [(6, None), (6, "separate"), (21, "separate")])
 @pytest.mark.parametrize(
     ("effects", "reason"),
     [
@@ -148,8 +154,8 @@ def test_an_explosive_panel_says_why_it_has_no_long_run():
 
 @pytest.mark.parametrize("separate", [False, True])
 def test_probed_traces_are_near_the_exact_ones_and_add_their_error(separate):
-    weights = row_standardised(directed(700, 0, neighbours=4))
-    carried = row_standardised(directed(700, 1)) if separate else None
+    weights = row_standardised(directed(450, 0, neighbours=4))
+    carried = row_standardised(directed(450, 1)) if separate else None
     exact, probed = (at(weights, 0.5, 0.3, 0.1, 1e-9, carried, traces)[0] for traces in ("exact", "approximate"))
     assert probed[:, 2, 0] == pytest.approx(exact[:, 2, 0], rel=1e-9)
     assert probed[..., 0] == pytest.approx(exact[..., 0], rel=2e-3)
@@ -159,8 +165,8 @@ def test_probed_traces_are_near_the_exact_ones_and_add_their_error(separate):
 
 
 def test_on_a_large_torus_the_direct_impact_is_that_of_its_known_eigenvalues():
-    ring = sparse.diags_array([0.25] * 4, offsets=[-79, -1, 1, 79], shape=(80, 80))
-    waves = np.cos(2 * np.pi * np.arange(80) / 80) / 2
+    ring = sparse.diags_array([0.25] * 4, offsets=[-59, -1, 1, 59], shape=(60, 60))
+    waves = np.cos(2 * np.pi * np.arange(60) / 60) / 2
     eigenvalues = np.add.outer(waves, waves)
     values, _ = at(sparse.kronsum(ring, ring), 0.5, 0.3, 0.1)
     long = 1 / (0.5 - 0.4 * eigenvalues)

@@ -6,7 +6,7 @@ Also the covariance of maximum likelihood estimates, from the mean and the covar
 import numpy as np
 from scipy import linalg
 
-BEFORE, AFTER = 4, 5
+BEFORE, AFTER = 1, 4
 EFFECTS = ("spatial_lag", "time_lag", "spacetime_lag")
 
 
@@ -30,9 +30,9 @@ def impacts(params, cov, moved, W, W2=None):
             final, transition = final + transition @ final, transition @ transition
         return np.array([[np.trace(y), y.sum() - np.trace(y), y.sum()] for y in (push[BEFORE], final)]).ravel() / n
 
-    values = dict(params)
+    values = {name: params[name] for name in (*moved, *EFFECTS) if name in params}
     gradient = np.array([at(values | {name: values[name] + 1e-20j}).imag * 1e20 for name in values])
-    errors = np.sqrt(np.einsum("pi,pq,qi->i", gradient, np.asarray(cov), gradient))
+    errors = np.sqrt(np.einsum("pi,pq,qi->i", gradient, cov.loc[[*values], [*values]], gradient))
     keys = [(horizon, kind) for horizon in ("short", "long") for kind in ("direct", "indirect", "total")]
     return dict(zip(keys, zip(at(values), errors, strict=True), strict=True))
 

@@ -128,3 +128,10 @@ def test_a_network_is_resampled_without_the_level_of_members_who_name_nobody():
     assert np.allclose(plain, moved)
     row = pp.network_tests("y ~ x", shifted, links, **options).to_frame().iloc[0]
     assert row.bootstrap_p_value == pytest.approx(row.p_value, abs=0.15)
+
+
+@pytest.mark.parametrize(("estimated", "formula"), [(None, FORMULA), ("contextual", f"{FORMULA} + W(x1) + W(x2)")])
+def test_a_cross_sections_null_has_contextual_terms_only_where_its_row_does(made, estimated, formula):
+    store, given = made(units=100, contextual=0.3), {"tested": "spatial_lag", "method": "lm", "bootstrap": 99}
+    ours = pp.cross_section_tests(FORMULA, store, estimated=estimated, contextual=None if estimated else "x1", **given)
+    assert p_values(ours).equals(p_values(pp.cross_section_tests(formula, store, **given)))
