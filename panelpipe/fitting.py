@@ -1,5 +1,6 @@
 """Fits one model, and gives its table, its impacts and its residuals."""
 
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -10,6 +11,7 @@ import numpy as np
 from panelpipe.api import Traces, check_keys, columns_needed, run_record
 from panelpipe.errors import InputError
 from panelpipe.families.general.family import chosen_factors, notes_on
+from panelpipe.families.network import family as network
 from panelpipe.families.registry import GENERAL, TRACES
 from panelpipe.families.selection import Names, check_choice, split_names
 from panelpipe.families.spatial import rows as spatial
@@ -28,14 +30,14 @@ from panelpipe.inference.records import fit_record, number
 from panelpipe.io.load import load_panel
 from panelpipe.io.options import InputOptions, check_options
 from panelpipe.models.absorbed import Absorbed
-from panelpipe.models.contextual import added_regressors
+from panelpipe.models.contextual import added_regressors, contextual_terms
 from panelpipe.models.general.fit import GeneralFit
 from panelpipe.models.general.setup import DYNAMIC, EFFECTS, GeneralSetup, Wanted
 from panelpipe.models.impacts import impacts
 from panelpipe.models.innovations import Innovations, fitted_innovations
 from panelpipe.models.likelihood.scores import VARIANCE
 from panelpipe.models.own_lags import lagged_level_remarks
-from panelpipe.models.sandwich import sandwich_caveats
+from panelpipe.models.sandwich import FEWEST_UNITS
 from panelpipe.models.specification import ROLES, Regressors, Specification
 from panelpipe.panel.formula import parse_formula
 from panelpipe.report.exhibits import exhibits_of
@@ -45,6 +47,7 @@ from panelpipe.runtime.graph import side_by_side
 METHODS = ("moments", "ml")
 LIKELIHOOD_EFFECTS = (SPATIAL_LAG, SPATIAL_ERROR, CONTEXTUAL, RANDOM_EFFECTS)
 MOST_DUMMIES = 200
+FEW_UNITS = f"The standard errors need many units. With fewer than {FEWEST_UNITS} they are rough."
 
 
 def fit(
@@ -54,7 +57,7 @@ def fit(
     *,
     effects: Names = None,
     method: Literal["moments", "ml"] = "moments",
-    fixed_effects: Literal["none", "unit", "time", "both"] | None = None,
+    fixed_effects: Literal["none", "unit", "time", "both", "group"] | None = None,
     factors: int | Literal["auto"] = 0,
     contextual: Names = None,
     traces: Traces = "auto",
@@ -63,7 +66,8 @@ def fit(
     """Estimate a model with some `effects`, and the impacts of its regressors.
 
     "moments" is the general estimator, and "ml" the Gaussian likelihood of a static model without gaps.
-    `fixed_effects` is by default "both"; with random effects it is "none", and with one period an intercept.
+    `fixed_effects` is by default "both"; with random effects it is "none", and with one period an intercept, or
+    "group" if there are groups.
     `contextual` names the terms whose spatial lags the effect of that name adds; by default all of them.
     """
     settings = {"method": method, "fixed_effects": fixed_effects, "factors": factors, "contextual": contextual}
@@ -86,10 +90,15 @@ def run_fits(
     parsed = parse_formula(formula)
     panel = load_panel(data, weights, columns_needed(parsed, settings), check_options(options), keeps_gaps=by_moments)
     model = Specification.of(parsed, panel)
-    estimator = FittedModel.by_moments if by_moments else FittedModel.by_likelihood
     chosen = _effects(model, models, bool(split_names(settings["contextual"])))
+    estimator = FittedModel.by_moments if by_moments else FittedModel.by_likelihood
+    if settings["fixed_effects"] == "group" or (
+        not settings["fixed_effects"] and panel.groups and panel.n_periods == 1
+    ):
+        estimator = FittedModel.in_groups
+        settings = {**settings, "contextual": settings["contextual"] or contextual_terms(parsed)}
     fits = [replace(estimator(model, effects, settings), traces=settings["traces"]) for effects in chosen]
-    notes = list(dict.fromkeys(note for one in fits for note in one.notes)) + _unused(model, chosen)
+    notes = list(dict.fromkeys(note for one in fits for note in one.notes)) + _unused(fits[0].model, chosen)
     common = {key: value for key, value in fits[0].settings.items() if all(one.settings[key] == value for one in fits)}
     record = run_record("fit", parsed, model.panel, Evaluation([], [], notes, common))
     record["fits"] = [one.record() for one in fits]
@@ -119,7 +128,7 @@ class FittedModel:
         if not isinstance(general := setup.fit({wanted: ()})[wanted], GeneralFit):
             raise InputError(str(general))
         notes = notes_on(setup, {wanted: general}) + chosen_factors(setup, settings["factors"])
-        notes += [remark.text for remark in sandwich_caveats(int(general.sample.projection.n_units))]
+        notes += [FEW_UNITS] * bool(general.sample.projection.n_units < FEWEST_UNITS)
         return replace(cls.of_general(setup, general, split_names(settings["contextual"])), notes=notes)
 
     @classmethod
@@ -152,6 +161,22 @@ class FittedModel:
             model, [], _no_label, also_fit=[effects], held={}, traces=settings["traces"], contextual=added
         )
         return cls.of_static(model, evaluation.fits[0], added or {}, shown, evaluation.notes)
+
+    @classmethod
+    def in_groups(cls, model: Specification, effects: tuple[str, ...], settings: Mapping[str, Any]) -> Self:
+        """The network family's estimators. The settings name the contextual terms, if the model has any."""
+        if others := [*(set(effects) - set(network.EFFECTS)), *["factors"] * (str(settings.get("factors", 0)) != "0")]:
+            raise InputError(f"A model with group effects has one period, and cannot have {min(others)}. Leave it out.")
+        model.require_no_gaps("Group effects")
+        model, method = model.absorbing(Absorbed.named("group")), "lm" if settings["method"] == "ml" else "gmm"
+        contextual = split_names(settings["contextual"]) if CONTEXTUAL in effects else ()
+        estimate, evaluation = network.estimated(model, effects, method, contextual, settings["traces"])
+        if isinstance(estimate, str):
+            raise InputError(estimate)
+        names = tuple(re.sub(r"^contextual\(", "W(", name) for name in estimate.names)
+        added = added_regressors(model, contextual)[CONTEXTUAL] if contextual else {}
+        shown = {"fixed_effects": "group", "contextual": list(contextual)}
+        return cls.of_static(model, replace(estimate, names=names), added, shown, evaluation.notes)
 
     @classmethod
     def of_static(
@@ -216,7 +241,9 @@ def _effects(model: Specification, models: Sequence[Names], has_contextual_terms
 
 
 def _unused(model: Specification, models: Sequence[Sequence[str]]) -> list[str]:
-    notes = ["The groups are not used: fit has no group effects."] * bool(model.panel.groups)
+    notes = ["The groups are not used: the model has no group effects."] * bool(
+        model.panel.groups and not model.absorbed.groups
+    )
     for effect in (SPATIAL_ERROR, SPACETIME_LAG):
         if ROLES[effect] in model.panel.weights and not any(effect in effects for effects in models):
             notes.append(f"The weights for a {WORDS[effect]} are not used: it is not among the effects.")

@@ -23,6 +23,9 @@ _OPTIONS: list[tuple[str, dict[str, Any], str]] = [
     ("--wide", {"metavar": "A,B"}, "Variables that have a column for each period, such as A_1990."),
     ("--categorical", {"metavar": "A,B"}, "Columns to read as categories, whatever they hold."),
     ("--na-values", {"metavar": "MARK", "multiple": True}, "A further mark for a missing cell. Repeatable."),
+    ("--flags", {"metavar": "A,B"}, "Marks after numbers to pass over, such as the e of 6.5 e."),
+    ("--brackets", _choice("negative", "positive"), "The sign of a number in brackets."),
+    ("--value-labels", _choice("use", "ignore"), "Stata's and SPSS's labels of codes.  [default: use]"),
     ("--date-order", _choice("dmy", "mdy", "ymd"), "How to read a date such as 03/04/2020."),
     ("--decimal", _choice(".", ","), "The decimal mark."),
     ("--delimiter", {"metavar": "CHAR"}, "What separates cells: a character, 'tab' or 'space'."),
@@ -45,9 +48,11 @@ _OPTIONS: list[tuple[str, dict[str, Any], str]] = [
 ]
 
 
-def input_options(command: Callable[..., Any]) -> Callable[..., Any]:
+def input_options(command: Callable[..., Any], several_weights: bool = False) -> Callable[..., Any]:
     """Add -w and a flag for every input option."""
     for flags, settings, description in reversed(_OPTIONS):
+        if several_weights and flags.startswith("-w"):
+            settings, description = {**settings, "multiple": True}, f"{description} Repeat it to compare several."
         command = click.option(*flags.split(), default=None, help=description, **settings)(command)
     return command
 
