@@ -1,6 +1,6 @@
 # One image for the scheduler, the workers and the pipeline. From the root of the checkout:
 #
-#   docker build -f deploy/Dockerfile -t panelpipe:0.1.0 .
+#   docker build -f deploy/Dockerfile -t panelpipe:0.2.0 .
 FROM python:3.11-slim AS build
 ARG EXTRAS=s3
 COPY pyproject.toml README.md LICENSE /source/

@@ -8,7 +8,7 @@
 name: panelpipe
 
 x-panelpipe: &panelpipe
-  image: panelpipe:0.1.0
+  image: panelpipe:0.2.0
   pull_policy: never
   init: true
   read_only: true

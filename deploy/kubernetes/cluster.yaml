@@ -17,7 +17,7 @@ spec:
         seccompProfile: {type: RuntimeDefault}
       containers:
         - name: scheduler
-          image: panelpipe:0.1.0
+          image: panelpipe:0.2.0
           command: [dask, scheduler, --host, 0.0.0.0, --port, "8786", --no-dashboard, --dashboard-address, "0.0.0.0:8787"]
           ports:
             - {name: tcp-comm, containerPort: 8786, protocol: TCP}
@@ -51,7 +51,7 @@ spec:
       securityContext: *pod
       containers:
         - name: worker
-          image: panelpipe:0.1.0
+          image: panelpipe:0.2.0
           command:
             [dask, worker, $(DASK_SCHEDULER_ADDRESS), --name, $(DASK_WORKER_NAME), --nthreads, "1",
              --memory-limit, 4GiB, --no-dashboard, --dashboard-address, "127.0.0.1:0"]

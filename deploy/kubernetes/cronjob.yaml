@@ -29,7 +29,7 @@ spec:
             seccompProfile: {type: RuntimeDefault}
           containers:
             - name: pipeline
-              image: panelpipe:0.1.0
+              image: panelpipe:0.2.0
               command:
                 [panelpipe, run, /app/pipelines/example.toml, -o, /data/output,
                  --scheduler, "tcp://panelpipe-scheduler:8786"]
