@@ -5,20 +5,17 @@ python -m benchmarks.diagnosis --replications 20 --studies cross-section short-p
 
 import argparse
 from collections import Counter
-from dataclasses import replace
+from tempfile import TemporaryDirectory
 
 import numpy as np
 from scipy import sparse
 from scipy.spatial import distance
 
-from panelpipe.diagnosis.diagnose import diagnose_panel
 from panelpipe.families.selection import Selection
 from panelpipe.io.weights.weights import Weights
-from panelpipe.panel.arrays import MemoryGrid
-from panelpipe.panel.formula import parse_formula
-from panelpipe.simulation.experiment import Design
+from panelpipe.simulation.experiment import Design, Experiment
 from panelpipe.simulation.process import Process
-from panelpipe.simulation.sampling import World, model_of
+from panelpipe.studies.montecarlo import run_experiment
 
 FORMULA = "y ~ x1 + x2"
 LAG, ERROR = {"spatial_lag": 0.4}, {"spatial_error": 0.4}
@@ -63,28 +60,18 @@ def town(n_units: int) -> Weights:
     return Weights.read(sparse.csr_array((links | links.T).astype(float)))
 
 
-def verdicts(process: Process, replications: int, seed: int = 0):
-    design = Design("diagnosis", 0, {}, replications, "diagnose", process, seed, False, FORMULA, Selection(), {})
-    world, formula = World.of(design, {"town": town(process.units)}), parse_formula(FORMULA)
-    for number in range(replications):
-        panel = model_of(design, world, range(number, number + 1)).panel
-        drawn = {name: panel.variables[name] for name in formula.columns}
-        single = {name: replace(own, values=MemoryGrid(own.values.read()[0])) for name, own in drawn.items()}
-        yield diagnose_panel(replace(panel, variables={**panel.variables, **single}), formula).to_dict()["verdict"]
-
-
 def tally(process: Process, replications: int, seed: int = 0) -> Counter:
     """An undecided verdict names no model, but a false spatial lag or error counts even there."""
-    counts, truth = Counter(), process.present
-    if "serial_error" in truth:  # which a time lag and lagged regressors stand for
-        truth = truth - {"serial_error"} | {"time_lag", "lagged_regressors"}
-        truth |= {"spacetime_lag"} if "spatial_lag" in truth else set()
-    for verdict in verdicts(process, replications, seed):
-        right, confidence = set(verdict["effects"]) == truth, verdict["confidence"]
-        counts["named"] += right and confidence != "undecided"
-        counts["false lag or error"] += bool({*LAG, *ERROR} & set(verdict["effects"]) - truth)
-        counts["undecided"] += confidence == "undecided"
-        counts["clear and right" if right else "clear and wrong"] += confidence == "clear"
+    design = Design("diagnosis", 0, {}, replications, "diagnose", process, seed, False, FORMULA, Selection(), {})
+    with TemporaryDirectory() as folder:
+        verdicts = run_experiment(Experiment((design,), (), {"town": town(process.units)}), folder)
+    counts = Counter()
+    for row in verdicts.itertuples():
+        false = {*LAG, *ERROR} & set(row.model.split(",")) - process.present
+        counts["named"] += row.is_true * (row.clear + row.tentative)
+        counts["false lag or error"] += bool(false) * (row.clear + row.tentative + row.undecided)
+        counts["undecided"] += row.undecided
+        counts["clear and right" if row.is_true else "clear and wrong"] += row.clear
     return counts
 
 

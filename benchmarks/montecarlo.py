@@ -12,8 +12,8 @@ from benchmarks.measure import best_times
 from benchmarks.samples import queen
 from panelpipe.runtime.cluster import cluster
 from panelpipe.simulation.experiment import read_experiment
-from panelpipe.simulation.montecarlo import complete
 from panelpipe.simulation.run_folder import opened
+from panelpipe.studies.montecarlo import complete
 
 SIDE, PERIODS, REGRESSORS = 7, 10, 2
 EXPERIMENT = {

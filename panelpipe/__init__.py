@@ -18,12 +18,14 @@ if TYPE_CHECKING:
     from panelpipe.io.ingest import ingest
     from panelpipe.io.weights.weights import Weights
     from panelpipe.report.results import Fitted, Results, compare
+    from panelpipe.simulation.fingerprint import Versioned
 
 __version__ = "0.2.0"
 __all__ = [
     "Fitted",
     "InputError",
     "Results",
+    "Versioned",
     "Weights",
     "compare",
     "cross_section_tests",
@@ -46,10 +48,11 @@ _HOMES = {
     "compare": "report.results",
     "fit": "fitting",
     "Results": "report.results",
+    "Versioned": "simulation.fingerprint",
     "Weights": "io.weights.weights",
     "diagnose": "diagnosis.diagnose",
     "ingest": "io.ingest",
-    "montecarlo": "simulation.montecarlo",
+    "montecarlo": "studies.montecarlo",
     "run_pipeline": "pipeline.run",
     "simulate": "simulation.simulate",
 }

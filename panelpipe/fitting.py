@@ -39,7 +39,7 @@ from panelpipe.models.likelihood.scores import VARIANCE
 from panelpipe.models.own_lags import lagged_level_remarks
 from panelpipe.models.sandwich import FEWEST_UNITS
 from panelpipe.models.specification import ROLES, Regressors, Specification
-from panelpipe.panel.formula import parse_formula
+from panelpipe.panel.formula import Formula, parse_formula
 from panelpipe.report.exhibits import exhibits_of
 from panelpipe.report.results import Fitted
 from panelpipe.runtime.graph import side_by_side
@@ -90,19 +90,27 @@ def run_fits(
     parsed = parse_formula(formula)
     panel = load_panel(data, weights, columns_needed(parsed, settings), check_options(options), keeps_gaps=by_moments)
     model = Specification.of(parsed, panel)
-    chosen = _effects(model, models, bool(split_names(settings["contextual"])))
-    estimator = FittedModel.by_moments if by_moments else FittedModel.by_likelihood
-    if settings["fixed_effects"] == "group" or (
-        not settings["fixed_effects"] and panel.groups and panel.n_periods == 1
-    ):
-        estimator = FittedModel.in_groups
-        settings = {**settings, "contextual": settings["contextual"] or contextual_terms(parsed)}
-    fits = [replace(estimator(model, effects, settings), traces=settings["traces"]) for effects in chosen]
-    notes = list(dict.fromkeys(note for one in fits for note in one.notes)) + _unused(fits[0].model, chosen)
+    fits, notes = fit_specification(model, parsed, models, settings)
     common = {key: value for key, value in fits[0].settings.items() if all(one.settings[key] == value for one in fits)}
     record = run_record("fit", parsed, model.panel, Evaluation([], [], notes, common))
     record["fits"] = [one.record() for one in fits]
     return fits[0].results(record, exhibits)
+
+
+def fit_specification(
+    model: Specification, parsed: Formula, models: Sequence[Names], settings: Mapping[str, Any]
+) -> tuple[list["FittedModel"], list[str]]:
+    """The fits of a panel that is already loaded, and the notes on them."""
+    by_moments = settings["method"] == "moments"
+    chosen = _effects(model, models, bool(split_names(settings["contextual"])))
+    estimator = FittedModel.by_moments if by_moments else FittedModel.by_likelihood
+    if settings["fixed_effects"] == "group" or (
+        not settings["fixed_effects"] and model.panel.groups and model.panel.n_periods == 1
+    ):
+        estimator = FittedModel.in_groups
+        settings = {**settings, "contextual": settings["contextual"] or contextual_terms(parsed)}
+    fits = [replace(estimator(model, effects, settings), traces=settings["traces"]) for effects in chosen]
+    return fits, list(dict.fromkeys(note for one in fits for note in one.notes)) + _unused(fits[0].model, chosen)
 
 
 @dataclass(frozen=True)

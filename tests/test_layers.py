@@ -21,7 +21,7 @@ LAYERS = [
     {"api"},
     {"fitting"},
     {"diagnosis"},
-    {"pipeline"},
+    {"pipeline", "studies"},
     {"cli"},
     {"__init__", "__main__"},
 ]

@@ -9,10 +9,10 @@ from typing import Any
 import pandas as pd
 
 from panelpipe.simulation.experiment import Design, Experiment, read_experiment
-from panelpipe.simulation.montecarlo import complete
 from panelpipe.simulation.process import Process
 from panelpipe.simulation.rates import Tally
 from panelpipe.simulation.run_folder import opened
+from panelpipe.studies.montecarlo import complete
 
 ROOT = Path(__file__).resolve().parents[2]
 LEVEL = 0.05

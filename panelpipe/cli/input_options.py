@@ -5,6 +5,8 @@ from typing import Any
 
 import click
 
+from panelpipe.io.weights.options import READING
+
 
 def _choice(*choices: str) -> dict[str, Any]:
     return {"type": click.Choice(choices)}
@@ -56,6 +58,14 @@ def input_options(command: Callable[..., Any], several_weights: bool = False) ->
         if several_weights and flags.startswith("-w"):
             settings, description = {**settings, "multiple": True}, f"{description} Repeat it to compare several."
         command = click.option(*flags.split(), default=None, help=description, **settings)(command)
+    return command
+
+
+def weights_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Add the flags for reading weights that meet no data."""
+    for flags, settings, description in reversed(_OPTIONS):
+        if flags.removeprefix("--").replace("-", "_") in READING:
+            command = click.option(flags, default=None, help=description, **settings)(command)
     return command
 
 

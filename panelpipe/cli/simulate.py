@@ -6,7 +6,7 @@ import click
 
 from panelpipe.cli.cluster_options import cluster_options
 from panelpipe.cli.command import Command
-from panelpipe.cli.input_options import given
+from panelpipe.cli.input_options import given, weights_options
 from panelpipe.errors import redact
 from panelpipe.runtime.progress import clear_progress
 
@@ -26,7 +26,7 @@ def _listed(context: click.Context, parameter: click.Parameter, text: str | None
 @click.option(
     "-w",
     "--weights",
-    help="rook, queen, circular, groups, network, random, power-law, or a weights file.  [default: queen]",
+    help="rook, queen, circular, groups, network, random, power-law, or a weights file or map.  [default: queen]",
 )
 @click.option("--error-weights", help="Other weights for the spatial error.")
 @click.option("--spacetime-weights", help="Other weights for the space-time lag.")
@@ -60,14 +60,16 @@ def _listed(context: click.Context, parameter: click.Parameter, text: str | None
 @click.option("--late-entry", type=float, metavar="SHARE", help="The share of units whose y starts late.")
 @click.option("--seed", type=click.IntRange(min=0), help="[default: 0]")
 @click.option("--overwrite", is_flag=True, help="Replace an existing store, once the new one is complete.")
+@weights_options
 @cluster_options
 def command(store: str, **options: Any) -> None:
     """Write a simulated panel of y, x1, x2, ... and its weights to a STORE. Effects are zero unless given."""
+    from panelpipe.io.options import check_options, located
     from panelpipe.io.store.reader import Store
     from panelpipe.simulation.simulate import simulate
 
     simulate(store, **given(options))
     clear_progress()
-    made = Store.open(store)
+    made = Store.open(located(store, check_options({"storage_options": options["storage_options"]})))
     variables = ", ".join(made.manifest["variables"])
     click.echo(f"Wrote {redact(store)}: units {made.n_units:,}, periods {len(made.periods):,}, variables {variables}.")

@@ -56,14 +56,19 @@ def drawn_periods(process: Process) -> int:
     return process.periods + process.warm_up * process.has_memory
 
 
-def draw_inputs(process: Process, streams: Streams, regressors: dict[str, Array], common: Common) -> dict[str, Array]:
-    """What becomes y: "level", "shocks", any "context", "common" and "gaps", and the smooth regressors by name."""
+def draw_inputs(
+    process: Process, streams: Streams, regressors: dict[str, Array], common: Common, errors: Array | None = None
+) -> dict[str, Array]:
+    """What becomes y: "level", "shocks", any "context", "common" and "gaps", and the smooth regressors by name.
+
+    `errors` take the place of those of the process's law.
+    """
     n_periods, n_units = drawn_periods(process), common.n_units
     smooth = process.smooth_names
     inputs = {name: regressors[name] for name in smooth}
     first = next(iter(regressors.values()), np.zeros((1, n_periods, 1)))[:, -process.periods :]
 
-    shocks = laws.errors(process.errors, streams, n_periods, n_units)
+    shocks = laws.errors(process.errors, streams, n_periods, n_units) if errors is None else errors
     if process.variance != 1 or process.heteroskedasticity != "none":
         shocks *= np.sqrt(process.variance * _relative_variances(process, streams, first, common))
     if process.period_variances:

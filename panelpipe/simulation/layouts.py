@@ -1,15 +1,13 @@
 """The weights of a process: built from a name, or the user's own."""
 
 import math
-import os
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from panelpipe.errors import InputError, suggest
+from panelpipe.errors import InputError
 from panelpipe.io.weights.align import align
 from panelpipe.io.weights.order import take, unit_order
 from panelpipe.io.weights.weights import Weights
@@ -31,6 +29,8 @@ class UnitLayout:
     ids: Array
     groups: Array | None
     """Each unit's group, numbered from zero, when the layout has groups."""
+    rows: Array
+    """Where each unit was in the weights as they were given or built."""
 
     def ordered(self) -> "UnitLayout":
         """With the units in the order that ingest would give them."""
@@ -38,7 +38,7 @@ class UnitLayout:
         if order is None:
             return self
         links = {role: take(matrix, order) for role, matrix in self.links.items()}
-        return UnitLayout(links, self.ids[order], None if self.groups is None else self.groups[order])
+        return UnitLayout(links, self.ids[order], None if self.groups is None else self.groups[order], self.rows[order])
 
 
 def layout_of(process: Process, seed: int, given: Mapping[str, Weights]) -> UnitLayout:
@@ -63,14 +63,7 @@ def layout_of(process: Process, seed: int, given: Mapping[str, Weights]) -> Unit
         from scipy.sparse.csgraph import connected_components
 
         groups = connected_components(links["lag"], connection="weak")[1]
-    return UnitLayout(links, ids, groups)
-
-
-def read_weights(source: Any) -> Weights:
-    if isinstance(source, str) and "://" not in source and not os.path.exists(source):
-        hint = suggest(os.path.basename(source), LAYOUTS) or f" The layouts are {', '.join(LAYOUTS)}."
-        raise InputError(f"The weights {source!r} are neither a file nor a layout.{hint}")
-    return Weights.read(source)
+    return UnitLayout(links, ids, groups, np.arange(n_units, dtype=np.int32))
 
 
 def _build(name: str, n_units: int, neighbours: int | None, seed: int) -> tuple[sparse.csr_array, Array | None]:

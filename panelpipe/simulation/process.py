@@ -125,6 +125,14 @@ class Process(Settings):
         """The effects that are not zero."""
         return {effect for effect in EFFECTS if any(_as_list(getattr(self, effect)))}
 
+    @property
+    def model(self) -> tuple[str, ...]:
+        """The effects that `fit` needs for it. Lags of y and of the regressors stand for a serial error."""
+        effects = self.present - {"serial_error"}
+        if self.serial_error:
+            effects |= {"time_lag", "lagged_regressors", *["spacetime_lag"] * bool(self.spatial_lag)}
+        return tuple(sorted(effects))
+
     def by_regressor(self, coefficients: tuple[float, ...]) -> Mapping[str, float]:
         repeated = coefficients * len(self.names) if len(coefficients) == 1 else coefficients
         return dict(zip(self.names, repeated, strict=True))

@@ -1,7 +1,7 @@
 """Rejection rates and failures, counted from a run's saved batches."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -11,7 +11,7 @@ import pandas as pd
 from panelpipe.errors import InputError
 from panelpipe.panel.arrays import Array
 from panelpipe.panel.tiling import blocks
-from panelpipe.simulation.experiment import Design
+from panelpipe.simulation.experiment import OWN, Design, shown
 from panelpipe.simulation.run_folder import RunFolder
 from panelpipe.simulation.statistics import Statistics, Test
 
@@ -45,7 +45,7 @@ class Tally:
             if not (tests := tests or batch.tests):
                 raise InputError(f"Every replication of the design {design.name} failed. {next(iter(batch.failures))}")
             rejected = rejected + np.stack([(batch.log_p <= np.log(level)).sum(axis=0) for level in levels], axis=-1)
-            computed = computed + np.isfinite(batch.statistic).sum(axis=0)
+            computed = computed + (~np.isnan(batch.statistic) & ~np.isnan(batch.log_p)).sum(axis=0)
             for reason, where in batch.failures.items():
                 counts = np.broadcast_to(where.sum(axis=0), len(tests))
                 failures += Counter({(place, reason): int(count) for place, count in enumerate(counts)})
@@ -56,8 +56,17 @@ class Tally:
         rejected = self.rejected[:, [self.levels.index(level) for level in levels]]
         return np.asarray(rejected / np.where(self.computed, self.computed, np.nan)[:, None])
 
-    def null_is_true(self, test: Test) -> bool:
-        process, settings = self.design.process, self.design.settings
+    def family(self, test: Test) -> str:
+        return OWN if test in dict(self.design.own.statistics) else self.design.family
+
+    def null_is_true(self, test: Test) -> bool | None:
+        """None where the experiment does not say."""
+        process, tested, own = self.design.process, test.hypothesis.tested, self.design.own
+        settings = {} if self.family(test) == OWN else self.design.settings
+        if not tested or (own.generator and (settings.get("restrictions") or not own.parameters.keys() >= set(tested))):
+            return None
+        if own.generator:
+            return all(own.parameters[effect] == (settings.get("held") or {}).get(effect, 0) for effect in tested)
         if restrictions := settings.get("restrictions"):
             sums = (sum(weight * getattr(process, effect) for effect, weight in row.items()) for row in restrictions)
             return all(abs(total) < 1e-12 for total in sums)
@@ -70,17 +79,15 @@ class Tally:
 
 def rates_table(tallies: Sequence[Tally], levels: Sequence[float]) -> pd.DataFrame:
     """One row for each design, test and level. The last columns are the axes of the grids."""
-    axes = list(dict.fromkeys(axis for tally in tallies for axis in tally.design.place))
     rows = []
-    for tally in tallies:
+    for tally, place in zip(tallies, places([tally.design for tally in tallies]), strict=True):
         design = tally.design
-        place = {axis: shown(design.place.get(axis, getattr(design.process, axis))) for axis in axes}
         for test, rates, computed in zip(tally.tests, tally.rates(levels), tally.computed, strict=True):
             about = {
                 "replications": computed,
                 "failed": design.replications - computed,
                 "null_is_true": tally.null_is_true(test),
-                "family": design.family,
+                "family": tally.family(test),
                 "label": test.label,
                 "method": test.method,
                 **{name: ",".join(effects) for name, effects in vars(test.hypothesis).items()},
@@ -88,7 +95,8 @@ def rates_table(tallies: Sequence[Tally], levels: Sequence[float]) -> pd.DataFra
             for level, rate in zip(levels, rates, strict=True):
                 error = np.sqrt(rate * (1 - rate) / max(computed, 1))
                 outcome = {"level": level, "rejection_rate": rate, "standard_error": error}
-                rows.append({"design": design.name, "test": test.name, **outcome, **about, **place})
+                row = {"design": design.name, "test": test.name, **outcome, **about}
+                rows.append(row | apart(place, row))
     return pd.DataFrame(rows)
 
 
@@ -101,8 +109,13 @@ def failures_table(tallies: Sequence[Tally]) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["design", "test", "failed", "reason"])
 
 
-def shown(value: object) -> object:
-    """A value of an axis, as one cell."""
-    if isinstance(value, list | tuple):
-        return " ".join(map(str, value))
-    return value if isinstance(value, str | int | float | None) else type(value).__name__
+def places(designs: Sequence[Design]) -> list[dict[str, object]]:
+    """Each design's value on the axes of all the grids."""
+    axes = list(dict.fromkeys(axis for design in designs for axis in design.place))
+    known = ({**design.described(whole=True)["process"], **design.own.parameters, **design.place} for design in designs)
+    return [{axis: shown(values.get(axis)) for axis in axes} for values in known]
+
+
+def apart(place: Mapping[str, object], columns: Container[str]) -> dict[str, object]:
+    """A generator's parameter may have the name of a column of results, which it must not replace."""
+    return {f"process.{axis}" if axis in columns else axis: value for axis, value in place.items()}

@@ -9,7 +9,7 @@ import zarr
 from panelpipe.errors import InputError
 from panelpipe.runtime import storage
 from panelpipe.simulation.rates import PIECE, Tally, pieces
-from panelpipe.simulation.run_folder import DRAFTS, FORMAT, RunFolder
+from panelpipe.simulation.run_folder import DRAFTS, TESTS_FORMAT, RunFolder
 
 _DIMENSIONS = ("replication", "test")
 _OURS = r"([\w-]+-\d+/((test|statistic|df|p_value)/)?)?(zarr\.json|c(/\d+)+|\.DS_Store)"
@@ -21,7 +21,7 @@ def write_raw(folder: RunFolder, tallies: Sequence[Tally]) -> None:
     if foreign := [key for key in storage.all_keys(str(path)) if not re.fullmatch(_OURS, key)]:
         raise InputError(f"{path / foreign[0]} is not a result, and would be lost. Move it, and run again.")
     with storage.drafting(path, folder.path / DRAFTS) as draft:
-        root = zarr.open_group(draft, mode="w", attributes={"format": FORMAT, "panelpipe": folder.made_by})
+        root = zarr.open_group(draft, mode="w", attributes={"format": TESTS_FORMAT, "panelpipe": folder.made_by})
         for tally in tallies:
             _write_design(root, folder, tally)
         if storage.exists(str(path)):
@@ -30,7 +30,7 @@ def write_raw(folder: RunFolder, tallies: Sequence[Tally]) -> None:
 
 def _write_design(root: zarr.Group, folder: RunFolder, tally: Tally) -> None:
     design, n_tests = tally.design, len(tally.tests)
-    about = {"family": design.family, "formula": design.formula, "process": design.process.model_dump(mode="json")}
+    about = {"family": design.family, "formula": design.formula, **design.described(whole=True)}
     group = root.create_group(design.name, attributes=about)
     names = group.create_array("test", shape=(n_tests,), dtype=str, dimension_names=["test"])
     names[:] = np.array([test.name for test in tally.tests], dtype=object)

@@ -2,6 +2,7 @@
 
 run.json                          the format's version, the product's, and the designs by key
 batches/KEY/START-STOP.npz        replications START to STOP - 1 of a design; a file is whole or absent
+batches/KEY/START-STOP.json       the same for fit and diagnose, in format 2: a list of rows for each replication
 .panelpipe-drafts/                what is being written, while a run is open
 """
 
@@ -14,7 +15,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import astuple, dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -23,13 +24,17 @@ from panelpipe.errors import InputError
 from panelpipe.inference.hypotheses import Hypothesis
 from panelpipe.runtime import files, storage
 from panelpipe.runtime.locks import locked
-from panelpipe.simulation.experiment import Design
+from panelpipe.simulation.experiment import STUDIED, Design
 from panelpipe.simulation.statistics import Statistics, Test
 
-FORMAT = 1
+FORMAT = 2
+TESTS_FORMAT = 1
+"""Enough for a run of the built-in tests on the built-in processes, which earlier versions can then read."""
 DRAFTS = ".panelpipe-drafts"
 _UNCHANGED_SINCE = {"0.1.0": {"dynamic", "static", "cross-section", "network"}}
 """The families whose statistics are still those of an earlier version, so that its runs can go on."""
+
+Records: TypeAlias = list[list[dict[str, Any]]]
 
 
 @dataclass(frozen=True)
@@ -41,7 +46,7 @@ class RunFolder:
     """The names that the folder listed when it was opened."""
 
     def saved(self, key: str) -> list[range]:
-        names = (re.fullmatch(r"(\d+)-(\d+)", file.stem) for file in (self.path / "batches" / key).glob("*.npz"))
+        names = (re.fullmatch(r"(\d+)-(\d+)\.(npz|json)", file.name) for file in self._batches(key).glob("*"))
         return sorted((range(int(name[1]), int(name[2])) for name in names if name), key=lambda span: span.start)
 
     def missing(self, key: str, replications: int) -> list[range]:
@@ -51,40 +56,69 @@ class RunFolder:
             reached = max(reached, span.stop)
         return [gap for gap in gaps if gap]
 
-    def save(self, key: str, numbers: range, batch: Statistics) -> None:
-        file = self._file(key, numbers)
-        header = {"tests": [astuple(test) for test in batch.tests], "reasons": list(batch.failures)}
-        arrays: dict[str, Any] = {"statistic": batch.statistic, "df": batch.df, "log_p": batch.log_p}
-        arrays["failures"] = np.array(list(batch.failures.values()), bool)
+    def save(self, key: str, numbers: range, batch: Statistics | Records) -> None:
+        file = self._file(key, numbers, "npz" if isinstance(batch, Statistics) else "json")
         with files.reporting("write", str(self.path)):
             file.parent.mkdir(parents=True, exist_ok=True)
             with storage.drafting(file, self.path / DRAFTS) as draft, open(draft, "wb") as stream:
-                np.savez(stream, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
+                if isinstance(batch, Statistics):
+                    np.savez(stream, **_arrays(batch))
+                else:
+                    stream.write(json.dumps(batch).encode())
+
+    def discard(self, key: str) -> None:
+        shutil.rmtree(self._batches(key))
 
     def read(self, key: str, numbers: range) -> Statistics:
         """Replications that are all saved."""
-        parts, reached = [], numbers.start
+        return Statistics.joined([self._read(key, span).cut(rows) for span, rows in self._covering(key, numbers)])
+
+    def records(self, key: str, numbers: range) -> Records:
+        """The same, for `fit` and `diagnose`."""
+        records = []
+        for span, rows in self._covering(key, numbers):
+            with _undamaged(file := self._file(key, span, "json")):
+                records += json.loads(file.read_bytes())[rows]
+        return records
+
+    def _covering(self, key: str, numbers: range) -> Iterator[tuple[range, slice]]:
+        """The batches that hold some replications, and the rows to take from each."""
+        reached = numbers.start
         for span in self.saved(key):
             if span.start <= reached < min(span.stop, numbers.stop):
-                parts.append(self._read(key, span).cut(slice(reached - span.start, numbers.stop - span.start)))
-                reached += len(parts[-1])
+                yield span, slice(reached - span.start, numbers.stop - span.start)
+                reached = span.stop
         if reached < numbers.stop:
             raise InputError(f"Batches were removed from {self.path} during the run. Run it again.")
-        return Statistics.joined(parts)
 
     def _read(self, key: str, numbers: range) -> Statistics:
-        file = self._file(key, numbers)
-        try:
-            with file.open("rb") as stream, np.load(stream) as arrays:
-                header = json.loads(arrays["header"].tobytes())
-                tests = tuple(Test(Hypothesis.of(*lists), method, label) for lists, method, label in header["tests"])
-                failures = dict(zip(header["reasons"], arrays["failures"], strict=True))
-                return Statistics(tests, arrays["statistic"], arrays["df"], arrays["log_p"], failures)
-        except (zipfile.BadZipFile, EOFError, KeyError, ValueError):
-            raise InputError(f"{file} is damaged. Delete it and run again: its replications will be redone.") from None
+        file = self._file(key, numbers, "npz")
+        with _undamaged(file), file.open("rb") as stream, np.load(stream) as arrays:
+            header = json.loads(arrays["header"].tobytes())
+            tests = tuple(Test(Hypothesis.of(*lists), method, label) for lists, method, label in header["tests"])
+            failures = dict(zip(header["reasons"], arrays["failures"], strict=True))
+            return Statistics(tests, arrays["statistic"], arrays["df"], arrays["log_p"], failures)
 
-    def _file(self, key: str, numbers: range) -> Path:
-        return self.path / "batches" / key / f"{numbers.start}-{numbers.stop}.npz"
+    def _batches(self, key: str) -> Path:
+        return self.path / "batches" / key
+
+    def _file(self, key: str, numbers: range, ending: str) -> Path:
+        return self._batches(key) / f"{numbers.start}-{numbers.stop}.{ending}"
+
+
+def _arrays(batch: Statistics) -> dict[str, Any]:
+    header = json.dumps({"tests": [astuple(test) for test in batch.tests], "reasons": list(batch.failures)})
+    arrays = {"statistic": batch.statistic, "df": batch.df, "log_p": batch.log_p}
+    failures = np.array(list(batch.failures.values()), bool)
+    return {"header": np.frombuffer(header.encode(), np.uint8), **arrays, "failures": failures}
+
+
+@contextmanager
+def _undamaged(file: Path) -> Iterator[None]:
+    try:
+        yield
+    except (zipfile.BadZipFile, EOFError, KeyError, ValueError):
+        raise InputError(f"{file} is damaged. Delete it and run again: its replications will be redone.") from None
 
 
 @contextmanager
@@ -95,11 +129,9 @@ def opened(location: str | os.PathLike[str], designs: Sequence[Design]) -> Itera
     path = Path(location)
     with locked(str(path)):
         folder = _continued(path, designs)
-        described = {
-            design.key: {"name": design.name, "process": design.process.model_dump(mode="json", exclude_defaults=True)}
-            for design in designs
-        }
-        record = {"format": FORMAT, "panelpipe": folder.made_by, "designs": described}
+        described = {design.key: {"name": design.name, **design.described(whole=False)} for design in designs}
+        newer = any(design.family in STUDIED or design.own.record() for design in designs)
+        record = {"format": FORMAT if newer else TESTS_FORMAT, "panelpipe": folder.made_by, "designs": described}
         storage.write_text(path / "run.json", json.dumps(record, indent=1) + "\n")
         with files.reporting("write", str(path)):
             (path / DRAFTS).mkdir(exist_ok=True)
@@ -121,15 +153,18 @@ def _continued(path: Path, designs: Sequence[Design]) -> RunFolder:
                 f"{path} holds files and is not a Monte Carlo run. Choose a new or empty folder."
             ) from None
         return RunFolder(path, __version__)
-    if version != FORMAT:
+    if version not in range(1, FORMAT + 1):
         raise InputError(f"{path} is a run of format {version}, and this panelpipe reads {FORMAT}. Upgrade panelpipe.")
     folder = RunFolder(path, record["panelpipe"], tuple(entry["name"] for entry in record["designs"].values()))
     started = {key: entry["name"] for key, entry in record["designs"].items() if folder.saved(key)}
     wanted = {design.key for design in designs}
     if lost := [name for key, name in started.items() if key not in wanted]:
+        has_own = any("own" in entry for entry in record["designs"].values())
         raise InputError(
             f"{path} holds results of another experiment: the design {lost[0]} has been changed or removed. Restore "
             "it, or choose another folder. A run can only gain replications, levels and designs."
+            + " A change to your functions or arrays, or to any value, library or Python that they use, counts."
+            * has_own
         )
     if not started:
         return RunFolder(path, __version__)

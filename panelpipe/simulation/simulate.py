@@ -9,12 +9,14 @@ import io
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from panelpipe.errors import InputError
+from panelpipe.io.options import check_options, located
 from panelpipe.io.settings_file import check_settings
 from panelpipe.io.store.writer import Receipt, StoredWeights, StoreWriter, Target
 from panelpipe.io.weights.scale import standardize
@@ -26,24 +28,54 @@ from panelpipe.panel.tiling import blocks
 from panelpipe.runtime import files, storage
 from panelpipe.runtime.graph import Graph, Lazy
 from panelpipe.simulation.drawing import Common, draw_inputs, draw_regressors, drawn_periods, observed
-from panelpipe.simulation.layouts import KEYS, LAYOUTS, layout_of, read_weights
+from panelpipe.simulation.layouts import layout_of
+from panelpipe.simulation.own import is_array
 from panelpipe.simulation.process import Process
 from panelpipe.simulation.spreading import Spreader, spread
 from panelpipe.simulation.streams import Streams, digest
+from panelpipe.simulation.weights_files import WeightsFiles, own_sources
 
 SLAB_CELLS = 2**22
 
 
 def simulate(store: str | os.PathLike[str], *, seed: int = 0, overwrite: bool = False, **process: Any) -> None:
-    """Write a panel of y, x1, x2, ... and its row-standardised weights to a store at a path or an fsspec URL.
+    """Write a simulated panel of y, x1, x2, ... and its row-standardised weights to a store.
 
-    The other keywords describe the process, as in `units=10_000, periods=12, weights="rook", spatial_lag=0.3`;
-    docs/simulation.md lists them. Weights are the name of a layout, or anything that a test takes as `weights`. The
-    values depend on the keywords and the seed alone.
+    The values depend on the keywords and the seed alone, not on the workers.
+
+    Parameters
+    ----------
+    store : str or path
+        Where to write: a path, or an fsspec URL.
+    seed : int, default 0
+        Chooses the sample, and a random layout.
+    overwrite : bool, default False
+        Replace an existing store, once the new one is complete.
+    **process
+        The process, whose keys docs/simulation.md lists: `units`, `periods`, `weights`, effects such as `spatial_lag`
+        and `time_lag`, `regressors`, `errors` and so on. Effects are zero unless given. `weights` is the name of a
+        layout, or anything that a test takes, with the same options for reading it, such as `contiguity`, `nearest`
+        and `weights_id`.
+
+    Returns
+    -------
+    None
+        Give `store` as the data of a test, of `fit` or of `diagnose`.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import panelpipe as pp
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     pp.simulate(f"{folder}/panel.zarr", units=100, periods=5, weights="rook", spatial_lag=0.4)
+    ...     fitted = pp.fit("y ~ x1 + x2", f"{folder}/panel.zarr", effects="spatial_lag")
+    >>> bool(abs(fitted.params["spatial_lag"] - 0.4) < 0.15)
+    True
     """
     if not isinstance(seed, int) or seed < 0:
         raise InputError(f"The seed is a whole number from 0, not {seed!r}.")
     described, given = _described(process)
+    store = located(store, check_options({"storage_options": process.get("storage_options")}))
     with StoreWriter(store, overwrite=overwrite) as writer:
         layout = layout_of(described, seed, given).ordered()
         weights = {role: StoredWeights(*standardize(links)) for role, links in layout.links.items()}
@@ -67,15 +99,16 @@ def simulate(store: str | os.PathLike[str], *, seed: int = 0, overwrite: bool = 
 
 def _described(keywords: Mapping[str, Any]) -> tuple[Process, dict[str, Weights]]:
     """Weights of the user's own are read, and replaced by a name."""
-    keywords, given = dict(keywords), {}
-    for key in KEYS.values():
-        source = keywords.get(key)
-        if source is not None and not (isinstance(source, str) and source in LAYOUTS):
-            keywords[key] = f"{key} from " + (
-                files.name(source) if isinstance(source, str | os.PathLike) else type(source).__name__
-            )
-            given[keywords[key]] = read_weights(source)
-    return check_settings(keywords, Process, "The process"), given
+    regressors = keywords.get("regressors")
+    listed = regressors if isinstance(regressors, list | tuple) else [regressors]
+    if "generator" in keywords or callable(keywords.get("errors")) or any(map(is_array, listed)):
+        raise InputError("simulate draws only the built-in laws. Your own functions and regressors are for montecarlo.")
+    read, given = WeightsFiles(Path()), {}
+    named = read.naming(keywords)
+    for key, source in own_sources(keywords).items():
+        name = f"{key} from {files.name(source) if isinstance(source, str | os.PathLike) else type(source).__name__}"
+        given[name], named[key] = read.weights[named[key]], name
+    return check_settings(named, Process, "The process"), given
 
 
 @dataclass(frozen=True)

@@ -32,7 +32,7 @@ class Test:
 
     @property
     def name(self) -> str:
-        return f"{self.method}: {self.hypothesis.in_words()}"
+        return f"{self.method}: {self.hypothesis.in_words()}" if self.hypothesis.tested else self.method
 
 
 @dataclass(frozen=True)
@@ -78,6 +78,15 @@ class Statistics:
         failures = {reason: join([part.failures.get(reason, False) for part in parts]) for reason in reasons}
         statistic, df, log_p = (join([getattr(p, name) for p in parts]) for name in ("statistic", "df", "log_p"))
         return cls(tests, statistic, df, log_p, failures)
+
+    def beside(self, other: Self) -> Self:
+        """With further tests of the same replications."""
+        failures = {
+            reason: np.hstack([p.failures.get(reason, np.zeros(p.statistic.shape, bool)) for p in (self, other)])
+            for reason in {**self.failures, **other.failures}
+        }
+        statistic, df, log_p = (np.hstack([getattr(self, n), getattr(other, n)]) for n in ("statistic", "df", "log_p"))
+        return type(self)(self.tests + other.tests, statistic, df, log_p, failures)
 
     def __len__(self) -> int:
         return len(self.statistic)

@@ -40,6 +40,12 @@ class WeightsOptions(TypedDict, total=False):
 
 
 BUILDERS = ("contiguity", "nearest", "distance_band")
+READING = (
+    *BUILDERS,
+    *("coordinates", "lonlat", "weights_id", "weights_layer", "weights_values", "edge_columns", "undirected"),
+    *("repeated_ties", "encoding", "decimal", "storage_options"),
+)
+"""The input options that act on weights before they meet any data."""
 _CHOICES = {key: get_args(hint) for key, hint in get_type_hints(WeightsOptions).items() if get_origin(hint) is Literal}
 
 
