@@ -28,7 +28,9 @@ def blocks(page):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if {"python", "sh"} & dict(blocks(page)).keys()], ids=name)
-def test_examples_run(page, tmp_path, monkeypatch):
+def test_examples_run(page, tmp_path, monkeypatch, request):
+    for file in set(re.findall(r'"(villages\w*\.csv)"', page.read_text())):
+        shutil.copy(request.getfixturevalue("shared_data") / file, tmp_path)
     for source in (example.DATA, example.WEIGHTS):
         shutil.copy(source, tmp_path)
     monkeypatch.chdir(tmp_path)

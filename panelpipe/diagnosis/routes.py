@@ -17,6 +17,7 @@ from panelpipe.fitting import FittedModel
 from panelpipe.inference.hypotheses import (
     CONTEXTUAL,
     FEEDBACK,
+    LAGGED_REGRESSORS,
     OTHER_WEIGHTS,
     SERIAL_ERROR,
     SPATIAL_ERROR,
@@ -30,6 +31,7 @@ from panelpipe.models.contextual import contextual_terms
 from panelpipe.models.general.fit import OUT_OF_RANGE, GeneralFit
 from panelpipe.models.general.setup import GeneralSetup, Wanted
 from panelpipe.models.group_projection import GroupProjection
+from panelpipe.models.own_lags import lagged_level_remarks
 from panelpipe.models.specification import Specification
 from panelpipe.panel.arrays import Array
 from panelpipe.panel.formula import Formula
@@ -49,6 +51,8 @@ class GeneralRoute:
     def of(cls, model: Specification, contextual: tuple[str, ...], factors: Any) -> Self:
         setup = GeneralSetup.of(model.absorbing(Absorbed.named("both")), contextual, factors)
         setup.require([*SPATIAL, *model.own_lags])
+        if warnings := lagged_level_remarks(model):  # such a regressor and its lag would make the time lag between them
+            setup = replace(setup, obstacles={**setup.obstacles, LAGGED_REGRESSORS: warnings[0].text})
         return cls(setup, contextual)
 
     @property

@@ -96,7 +96,8 @@ def _preferred(passing: Sequence[Trial]) -> list[Trial]:
     standing = [trial for trial in passing if not any(_beats(other, trial) for other in passing)] or list(passing)
     # A lag and an error of one sign are what contextual effects imitate with more coefficients. Of opposite signs, they
     # are the imitation.
-    standing = [t for t in standing if _signs(t) > 0] or [t for t in standing if not _signs(t)] or standing
+    if not all(trial.saturated for trial in standing):
+        standing = [t for t in standing if _signs(t) > 0] or [t for t in standing if not _signs(t)] or standing
 
     def order(trial: Trial) -> tuple[int, float]:
         return len(set(trial.effects) & set(SPILLOVERS)), -min(_need(trial, other) for other in standing)

@@ -70,6 +70,11 @@ class Trial:
             shares.append((row, 1.0 if alone else SPILLOVER_SHARE if effect in SPILLOVERS else OTHER_SHARE))
         return [(row["log10_p"] - math.log10(share), row) for row, share in shares if row["p_value"] is not None]
 
+    @property
+    def saturated(self) -> bool:
+        """Whether nothing that it leaves out can be tested. Such models of one size are the same model."""
+        return not self._weighed
+
     def passes(self, level: float = LEVEL) -> bool:
         return self.failure is None and 10**self.log10_p >= level
 

@@ -104,7 +104,8 @@ class Verdict:
         choice = f"cannot decide between {', '.join(words[:-1])} and {words[-1]}. The table is for the first."
         opening = f"The data points to {model_in_words(list(shared))}. It" if shared else "The data"
         if all(set(SPATIAL_KINDS) & set(rest) for rest in rests):
-            return f"{opening}{' also' * bool(shared)} shows spatial dependence, but its form is open: it {choice}"
+            shows = "also " * bool(shared) + "shows" + " further" * bool(shared & set(SPATIAL_KINDS))
+            return f"{opening} {shows} spatial dependence, but its form is open: it {choice}"
         return f"{opening} {choice}"
 
     def _deciding(self) -> str:
@@ -115,7 +116,7 @@ class Verdict:
             if (smaller := search.trials.get(without(chosen.effects, [effect])))
             and not (smaller.failure or smaller.passes())
         ]
-        if chosen.omitted and chosen.passes():
+        if chosen.passes() and not chosen.saturated:
             sentences.append(f"It passes the tests of what it leaves out (the strongest has {against(chosen)}).")
         return " ".join([f"The search ends at the model with {model_in_words(chosen.effects)}.", *sentences])
 
