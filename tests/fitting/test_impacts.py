@@ -113,6 +113,18 @@ def test_a_regressor_may_have_an_effects_name(name, method):
     assert np.array_equal(odd.residuals, plain.residuals)
 
 
+@pytest.mark.parametrize("method", ["moments", "ml"])
+def test_impacts_with_group_effects(method):
+    weights = sparse.block_diag([row_standardised(directed(10, seed, neighbours=2)) for seed in range(12)]).toarray()
+    data = dataset(weights, n_periods=1).rename(z="spatial_lag")
+    fitted = fit(
+        "y ~ x + spatial_lag", "spatial_lag", data, weights, fixed_effects="group", contextual="x", method=method
+    )
+    assert list(fitted.params.index) == ["x", "`spatial_lag`", "W(x)", "spatial_lag"]
+    assert (abs(fitted.params - [1, -0.5, 0.3, 0.2]) < 3 * fitted.std_errors).all()
+    check(fitted, {"x": ["x", "W(x)"], "spatial_lag": {"`spatial_lag`": "x"}}, weights, horizons=["short"])
+
+
 def at(weights, time, lag, spacetime, error=0.01, carried=None, traces="auto"):
     """The (horizon, kind, estimate or error) impacts of a slope of one at given effects, and the notes."""
     matrices = {role: Matrix.of(w) for role, w in (("lag", weights), ("spacetime", carried)) if w is not None}

@@ -133,7 +133,7 @@ def test_period_dummies_are_folded_away_and_no_others(style):
         text = render(results.to_dict(), style)
         assert "2005" not in text
         assert "dummies" in text
-        assert "Estimate" in text.partition("late")[0] and "Impacts" in text.partition("late")[2]
+        assert text.count("late]" if style != "latex" else "late{]}") >= 2  # its coefficient, and its impacts
 
 
 def test_users_text_stays_text():
@@ -188,7 +188,8 @@ def test_weights_that_no_effect_uses_get_a_note():
         ({"effects": "time_lag", "data": DATA.isel(time=slice(3))}, "at least 4 periods"),
         ({"method": "ml", "data": DATA.where(DATA.x < 2.5)}, "missing"),
         ({"method": "gmm"}, "Unknown method"),
-        ({"fixed_effects": "group"}, "Unknown fixed effects"),
+        ({"fixed_effects": "twoways"}, "Unknown fixed effects"),
+        ({"fixed_effects": "group"}, "one period"),
         ({"factors": -1}, "whole number"),
         ({"traces": "fast"}, "Unknown traces"),
         ({"contextual": "y"}, "is the spatial lag"),
