@@ -13,12 +13,13 @@ def _choice(*choices: str) -> dict[str, Any]:
 _OPTIONS: list[tuple[str, dict[str, Any], str]] = [
     ("--unit", {"metavar": "COL"}, "The column of unit ids."),
     ("--time", {"metavar": "COL"}, "The column of periods. Without it, a table is a cross-section."),
+    ("--periods", {"metavar": "FIRST:LAST"}, "Only these periods, both included."),
     ("--group", {"metavar": "COL"}, "The column of each unit's group."),
     ("-w --weights", {"metavar": "FILE"}, "Neighbours: GAL, GWT, an edge list, a matrix or a map."),
     ("--error-weights", {"metavar": "FILE"}, "Other weights for the spatial error."),
     ("--spacetime-weights", {"metavar": "FILE"}, "Other weights for the space-time lag."),
     ("--standardize", _choice("row", "spectral", "none"), "How to scale the weights.  [default: row]"),
-    ("--missing", _choice("stop", "drop-units", "drop-periods", "keep"), "What to do about gaps and missing cells."),
+    ("--missing", _choice("stop", "keep", "drop-units", "drop-periods"), "What to do about gaps and missing cells."),
     ("--unmatched", _choice("stop", "drop"), "Units that only the data or only the weights have.  [default: stop]"),
     ("--wide", {"metavar": "A,B"}, "Variables that have a column for each period, such as A_1990."),
     ("--categorical", {"metavar": "A,B"}, "Columns to read as categories, whatever they hold."),
@@ -45,6 +46,7 @@ _OPTIONS: list[tuple[str, dict[str, Any], str]] = [
     ("--distance-band", {"metavar": "D", "type": float}, "Build weights from units within D (km for --lonlat)."),
     ("--coordinates", {"metavar": "X,Y"}, "Columns of planar coordinates to build weights from."),
     ("--lonlat", {"metavar": "LON,LAT"}, "Columns of longitude and latitude to build weights from."),
+    ("--storage-options", {"metavar": "JSON"}, 'Options of fsspec for URLs, such as {"anon": true}.'),
 ]
 
 

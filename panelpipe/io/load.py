@@ -14,14 +14,14 @@ from typing import Any, Self
 
 import numpy as np
 
-from panelpipe.errors import InputError
+from panelpipe.errors import InputError, redact
 from panelpipe.io.join.cells import Cells, inverse
 from panelpipe.io.join.from_store import store_names
 from panelpipe.io.join.gaps import GENERAL, KEEP, balance, missing_cells
 from panelpipe.io.join.joined import Joined, given_weights
 from panelpipe.io.join.prepare import prepare
 from panelpipe.io.join.source import ColumnNames
-from panelpipe.io.options import InputOptions, check_options, flag
+from panelpipe.io.options import InputOptions, check_options, flag, located
 from panelpipe.io.store.reader import Store
 from panelpipe.io.store.writer import StoreWriter, is_missing
 from panelpipe.panel.arrays import Array, Grid, MemoryGrid
@@ -39,11 +39,15 @@ def load_panel(
 
     No cell is missing unless the caller `keeps_gaps`. Gaps then stay, if neither the user nor the store says otherwise.
     """
-    options, store = check_options(options), Store.at(data)
+    options = check_options(options)
+    store = Store.at(located(data, options))
     policy: Any = options.get("missing") or (store and store.manifest["missing"]) or "keep"
     options["missing"] = "stop" if policy == "keep" and not keeps_gaps else policy
     if store and _serves_as_it_is(store, names := store_names(store, columns, options), weights, options):
-        return _panel(store, names, options, store)
+        panel = _panel(store, names, options, store)
+        if span := options.get("periods"):
+            return replace(panel.window(panel.calendar.between(span)), provenance={**panel.provenance, "periods": span})
+        return panel
     advice = KEEP if keeps_gaps else GENERAL
     joined = prepare(store or data, weights, columns, options, advice)
     if store is None:
@@ -75,7 +79,7 @@ def _lay_out(joined: Joined, options: InputOptions) -> Panel:
     if source.cells.in_memory:
         return _panel(joined, source.names, options, source.store)
     scratch = _Scratch()
-    with StoreWriter(scratch.path) as writer:
+    with StoreWriter(scratch.path, scratch=True) as writer:
         writer.publish(joined.write(writer))
     return replace(_panel(Store.open(scratch.path), source.names, options, source.store), scratch=scratch)
 
@@ -89,7 +93,7 @@ def _panel(held: Store | Joined, names: ColumnNames, options: InputOptions, orig
         n_missing = {name: held.manifest["variables"][name]["n_missing"] for name in variables}
         weights = {role: held.matrix(role) for role in held.manifest["weights"]}
         read_ids: Any = held.array(held.manifest["unit_ids"]).entries
-        notes, provenance = held.notes(), held.provenance()
+        notes, provenance, places = held.notes(), held.provenance(), held.places()
     else:
         calendar, n_units, groups = held.source.periods.take(held.periods), len(held.units), held.groups
         tile, scaled = tile_shape(len(calendar), n_units), held.standardized()
@@ -99,7 +103,7 @@ def _panel(held: Store | Joined, names: ColumnNames, options: InputOptions, orig
         weights = {role: Matrix.of(own.matrix) for role, own in scaled.items()}
         read_ids = partial(as_ids, held.ids)
         notes = held.notes + [note for own in scaled.values() for note in (*own.notes, *own.island_notes)]
-        provenance = held.provenance | held.settings
+        provenance, places = held.provenance | held.settings, held.places
     shape, grouping = (len(calendar), n_units), None
     if absent := [f"{count:,} in {name}" for name, count in n_missing.items() if count]:
         counts = f"of {len(calendar) * n_units:,} in each variable: {', '.join(absent)}"
@@ -125,8 +129,9 @@ def _panel(held: Store | Joined, names: ColumnNames, options: InputOptions, orig
         read_unit_ids=read_ids,
         calendar=calendar,
         groups=grouping,
+        places=places,
         notes=tuple(notes),
-        provenance=provenance | ({"store": origin.location} if origin else {}),
+        provenance=provenance | ({"store": redact(origin.location)} if origin else {}),
     )
 
 

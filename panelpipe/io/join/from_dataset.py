@@ -4,6 +4,7 @@ import os
 import sys
 import warnings
 from collections.abc import Collection
+from contextlib import nullcontext
 from functools import reduce
 from operator import or_
 from typing import Any
@@ -38,10 +39,12 @@ def is_dataset(data: Any) -> bool:
 
 def dataset_source(data: Any, asked: Collection[str] | None, options: InputOptions) -> Source:
     if isinstance(data, str | os.PathLike):
-        name = os.path.basename(files.address(data))
+        name = files.name(data)
         with files.reading(name):
-            data, notes = _open(files.address(data), name, asked)
-            return _source(data, name, notes, asked, options)
+            dataset, notes = _open(url := files.address(data), name, asked)
+            # HDF5 answers from a file that is still open, even once it is replaced. A later read opens it again.
+            with nullcontext() if files.is_remote(url) else dataset:
+                return _source(dataset, name, notes, asked, options)
     return _source(data, "The Dataset", [], asked, options)
 
 
@@ -50,7 +53,7 @@ def _engine(url: str) -> str | None:
         return "netcdf"
     if files.is_remote_table(url):
         return None
-    with storage.reporting("read", url):
+    with files.reporting("read", url):
         return "zarr" if any(storage.exists(f"{url}/{key}") for key in ("zarr.json", ".zgroup")) else None
 
 
@@ -60,7 +63,9 @@ def _open(url: str, name: str, asked: Collection[str] | None) -> tuple[Any, list
     with warnings.catch_warnings(action="ignore"):
         if _engine(url) == "zarr":
             notes = _check_zarr(url, name, asked)
-            return xarray.open_zarr(url, consolidated=False, chunks={}), notes
+            return xarray.open_zarr(
+                files.without_options(url), consolidated=False, chunks={}, storage_options=files.options_of(url) or None
+            ), notes
         with files.open_file(files.expand(url)[0]) as file:
             engine = "scipy" if file.read(3) == b"CDF" else "h5netcdf"
         if engine == "h5netcdf":
@@ -73,7 +78,8 @@ def _check_zarr(url: str, name: str, asked: Collection[str] | None) -> list[str]
     """Zarr leaves out a chunk that holds only the fill value, so a lost chunk cannot be told from one of those."""
     import zarr
 
-    arrays = dict(zarr.open_group(url, mode="r", use_consolidated=False).arrays())
+    plain, options = files.without_options(url), files.options_of(url) or None
+    arrays = dict(zarr.open_group(plain, mode="r", use_consolidated=False, storage_options=options).arrays())
     check_units(max((length for array in arrays.values() for length in array.shape), default=0), name)
     wanted = None if asked is None else {column.casefold() for column in asked}
     return [

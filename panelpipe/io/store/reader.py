@@ -1,6 +1,7 @@
 """Opens a store. Only its manifest is read until a task asks for values."""
 
 import os
+import re
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -11,6 +12,7 @@ from panelpipe.io.store.manifest import Manifest, array_entries, is_store, read_
 from panelpipe.panel.arrays import Array
 from panelpipe.panel.panel import Matrix, Role, Variable
 from panelpipe.panel.periods import Periods
+from panelpipe.panel.places import Places
 from panelpipe.panel.tiling import stored_tile_shape
 from panelpipe.runtime import files
 
@@ -61,6 +63,10 @@ class Store:
         """Each unit's group, as text."""
         return None if self.manifest["groups"] is None else self.array(self.manifest["groups"]).entries()
 
+    def places(self) -> Places | None:
+        entry = self.manifest.get("places")
+        return Places(self.array(entry["x"]), self.array(entry["y"]), entry["in_degrees"]) if entry else None
+
     def variable(self, name: str) -> Variable:
         entry = self.manifest["variables"][name]
         levels = None if entry["levels"] is None else tuple(entry["levels"])
@@ -82,9 +88,14 @@ class Store:
         weights = self.manifest["weights"].values()
         return self.manifest["notes"] + [note for entry in weights for note in entry["notes"] + entry["island_notes"]]
 
+    @property
+    def origins(self) -> dict[str, Any]:
+        """What the data and the weights were made from."""
+        return dict(_without_queries(self.manifest["provenance"]))
+
     def provenance(self) -> dict[str, Any]:
         kept = {key: self.manifest[key] for key in ("unit", "time", "group", "standardize")}
-        return {**self.manifest["provenance"], **kept}
+        return {**self.origins, **kept}
 
     def check_if_small(self) -> None:
         """It costs next to nothing, and tells of damage before the day when a test needs that chunk."""
@@ -92,3 +103,10 @@ class Store:
             for key in ("weights", "unit_ids", "groups", "first_seen"):
                 for entry in array_entries(self.manifest[key]):
                     self.array(entry).read()
+
+
+def _without_queries(node: Any) -> Any:
+    """Early stores named a source by all of its URL after the last slash."""
+    if isinstance(node, dict):
+        return {key: _without_queries(value) for key, value in node.items()}
+    return re.sub(r"\?[^/?]*=.*", "", node) if isinstance(node, str) else node

@@ -22,7 +22,7 @@ from panelpipe.io.store.writer import StoreWriter
 from panelpipe.io.update import update_store
 from panelpipe.panel import tiling
 from panelpipe.runtime import storage
-from tests.io.panels import KEYS, UNITS, YEARS, check, contents, edges, frame, load, y
+from tests.io.panels import KEYS, YEARS, check, contents, edges, frame, load, y
 
 
 @pytest.fixture
@@ -37,9 +37,19 @@ def long_chunks(monkeypatch):
     monkeypatch.setattr(tiling, "LONG_CHUNK_PERIODS", 3)
 
 
-def test_version_1_still_opens(tmp_path):
+def test_version_1_still_opens_and_grows(tmp_path):
     shutil.unpack_archive(Path(__file__).with_name("store_v1.zip"), tmp_path)
     check(load(tmp_path), links=edges())
+    assert str(update_store(frame([*YEARS, 2005]), tmp_path, edges(), KEYS)) == "appended 2005"
+    check(load(tmp_path), years=[*YEARS, 2005], links=edges())
+
+
+def test_a_column_keeps_the_folder_that_an_earlier_version_gave_it(tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr("panelpipe.io.store.keys._DEVICE", "(?!)()")
+        ingest(frame().assign(con=1.0), tmp_path, **KEYS)
+    assert update_store(frame([*YEARS, 2005]).assign(con=1.0), tmp_path, None, KEYS).action == "appended"
+    assert (tmp_path / "con/c/4/0").exists()
 
 
 @pytest.mark.filterwarnings("error")
@@ -245,10 +255,11 @@ def test_a_kill_at_any_step_leaves_the_old_store_or_the_new(old_years, tmp_path,
         return run
 
     monkeypatch.setattr(os, "replace", mortal(os.replace))
-    monkeypatch.setattr(storage, "remove", mortal(storage.remove))
+    for name in ("remove", "remove_keys"):
+        monkeypatch.setattr(storage, name, mortal(getattr(storage, name)))
 
     def table(years):
-        return frame(years).query("town in @UNITS[:2]", local_dict={"UNITS": UNITS})[["town", "year", "y"]]
+        return frame(years).iloc[: 2 * len(years)][["town", "year", "y"]]
 
     new, found = table(YEARS), set()
     ingest(new, tmp_path / "fresh", **KEYS)
