@@ -35,7 +35,7 @@ def test_agrees_with_the_dense_formulas(pair, held):
 def test_a_null_at_the_maximum_likelihood_estimate_has_no_score(effect):
     weights = PAIRS["one matrix"][0]
     sample = draw(weights, 1, seed=2, lag=0.4, unit_sd=0)
-    best = oracle.fit(sample["y"][0], regressors(sample, intercept=True)[0], weights, None, [effect]).values[effect]
+    best = oracle.fit(sample["y"][0], regressors(sample, intercept=True)[0], weights, None, [effect]).estimates[effect]
     assert abs(best) > 0.1
     rows = run("cross-section", sample, weights, tested=effect, held={effect: best})["tests"]
     assert [row["statistic"] for row in rows] == pytest.approx([0, 0], abs=1e-12)

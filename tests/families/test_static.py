@@ -23,7 +23,7 @@ FOOTNOTE = [
 
 def check_fit(fit, expected, n_slopes):
     assert fit["log_likelihood"] == pytest.approx(expected.log_likelihood, rel=1e-9)
-    for field, values in (("estimate", expected.values), ("standard_error", expected.standard_errors)):
+    for field, values in (("estimate", expected.estimates), ("standard_error", expected.standard_errors)):
         found = [parameter[field] for parameter in fit["parameters"]]
         wanted = [*values["slopes"], *(values[parameter["name"]] for parameter in fit["parameters"][n_slopes:])]
         assert found == pytest.approx(wanted, rel=1e-5, abs=1e-7)
