@@ -21,7 +21,7 @@ def with_lags(panel: Panel, expressions: Iterable[Expression]) -> Panel:
             "the lags, or name the column of periods with --time."
         )
     if panel.time_gap:
-        raise InputError(f"lag() and diff() need evenly spaced periods. {panel.time_gap} Keep an unbroken run.")
+        raise InputError(f"lag() and diff() need evenly spaced periods. {panel.time_gap} Choose a run with --periods.")
     kept = panel.window(slice(lost, None))
     earlier = {leaf.key: panel.window(slice(lost - leaf.lag, -leaf.lag)).variables[leaf.name] for leaf in wanted}
     note = f"The formula's lags use up {counted(lost, 'period')}, so the data starts in {kept.periods[0]}."

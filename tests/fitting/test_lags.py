@@ -169,3 +169,9 @@ def test_a_column_may_have_a_functions_name(name):
     given = {"weights": EDGES, **IDS, "effects": "contextual"}
     ours = pp.fit(f"y ~ x + {name} + lag(x) + diff({name})", TABLE.rename(columns={"z": name.strip("`")}), **given)
     same(ours, pp.fit("y ~ x + z + lag(x) + diff(z)", TABLE, **given))
+
+
+def test_lags_use_up_the_first_of_the_chosen_periods():
+    chosen = pp.fit("y ~ diff(x)", TABLE.query("time != 1"), EDGES, **IDS, periods="2:5")
+    same(chosen, pp.fit("y ~ diff(x)", TABLE.query("2 <= time <= 5"), EDGES, **IDS))
+    assert list(chosen.residuals.time) == ["3", "4", "5"]
