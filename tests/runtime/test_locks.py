@@ -6,6 +6,8 @@ import os
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from itertools import count
+from types import SimpleNamespace
 
 import pytest
 
@@ -114,9 +116,9 @@ def test_a_service_that_ignores_conditions_is_named(bucket, gate, caplog):
 def test_a_wait_for_another_run_is_announced_and_ends(tmp_path, cli, monkeypatch, caplog):
     project = Project(tmp_path, INPUTS + WHOLE)
     with locked(str(project.output), ".panelpipe/lock"):
-        monkeypatch.setenv("PANELPIPE_WAIT_SECONDS", "0.3")
+        monkeypatch.setattr("panelpipe.runtime.waiting.time", SimpleNamespace(monotonic=count(0, 3600).__next__))
         result = cli("run", project.file)
         monkeypatch.setenv("PANELPIPE_WAIT_SECONDS", "soon")
         assert cli("run", project.file).exit_code == 2
-    assert (result.exit_code, caplog.text.count("Another run is using")) == (1, 1)
+    assert (result.exit_code, caplog.text.count("Another run is using")) == (1, 5)
     assert "Gave up" in result.stderr

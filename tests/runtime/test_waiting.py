@@ -7,6 +7,8 @@ import subprocess
 import sys
 import time
 from contextlib import ExitStack
+from itertools import count
+from types import SimpleNamespace
 
 import pytest
 from distributed import Client, LocalCluster, WorkerPlugin
@@ -62,7 +64,7 @@ def test_an_adaptive_cluster_starts_from_no_workers(empty, tmp_path, experiment,
 
 def test_a_wait_for_workers_is_announced_and_ends(empty, tmp_path, experiment, cli, monkeypatch, caplog):
     monkeypatch.setattr("panelpipe.runtime.watch.POLL_SECONDS", 0.01)
-    monkeypatch.setenv("PANELPIPE_WAIT_SECONDS", "0.7")
+    monkeypatch.setattr("panelpipe.runtime.waiting.time", SimpleNamespace(monotonic=count(0, 10).__next__))
     result = cli("montecarlo", experiment, "-o", tmp_path / "run", "--scheduler", empty.scheduler_address)
     assert (result.exit_code, "The cluster has no workers. Gave up" in result.stderr) == (1, True)
     assert "The cluster has no workers; waiting" in caplog.text

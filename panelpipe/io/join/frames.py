@@ -9,7 +9,7 @@ import pandas as pd
 from panelpipe.errors import InputError
 from panelpipe.io.options import InputOptions
 from panelpipe.io.tables.table import folded
-from panelpipe.io.tables.typed import is_dask_frame
+from panelpipe.io.tables.typed import from_arrow, is_dask_frame
 
 _TIME_NAME = r"(.*_)?(t|time|year|yr|period|date|quarter|month|week|day|wave)s?(_.*)?"
 
@@ -17,7 +17,9 @@ _TIME_NAME = r"(.*_)?(t|time|year|yr|period|date|quarter|month|week|day|wave)s?(
 def as_table(data: Any) -> Any:
     """A path, a pandas DataFrame or a Dask DataFrame."""
     kind = f"{type(data).__module__.partition('.')[0]}.{type(data).__name__}".removeprefix("builtins.")
-    if kind in ("polars.DataFrame", "polars.LazyFrame", "pyarrow.Table"):
+    if kind == "pyarrow.Table":
+        return from_arrow(data)
+    if kind in ("polars.DataFrame", "polars.LazyFrame"):
         return (data.collect() if kind == "polars.LazyFrame" else data).to_pandas()
     if isinstance(data, str | os.PathLike | pd.DataFrame) or is_dask_frame(data):
         return data

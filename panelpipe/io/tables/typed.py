@@ -151,7 +151,18 @@ def open_arrow(url: str, name: str) -> Table:
 
     table = pyarrow.feather.read_table(content(url))
     table.validate(full=True)
-    return open_frame(table.to_pandas(), name)
+    return open_frame(from_arrow(table), name)
+
+
+def from_arrow(table: pa.Table) -> pd.DataFrame:
+    """Older versions of Arrow cannot convert categories with unsigned codes, which polars makes."""
+    fields = [
+        field.with_type(pa.dictionary(pa.int32(), field.type.value_type, field.type.ordered))
+        if pa.types.is_dictionary(field.type)
+        else field
+        for field in table.schema
+    ]
+    return table.cast(pa.schema(fields, table.schema.metadata)).to_pandas()
 
 
 def open_attributes(url: str, name: str, options: TableOptions) -> Table:
