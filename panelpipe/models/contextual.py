@@ -6,8 +6,10 @@ from panelpipe.engine.passes.series import Earlier, Lag
 from panelpipe.errors import InputError
 from panelpipe.inference.hypotheses import CONTEXTUAL, LAGGED_REGRESSORS, SPATIAL_LAG
 from panelpipe.models.specification import Regressors, Specification
+from panelpipe.panel.design import Column
 from panelpipe.panel.expressions import SPATIAL, Call, Name, current, is_spatial, lagged
 from panelpipe.panel.formula import Formula
+from panelpipe.panel.lags import refuse_endogenous
 
 
 def added_regressors(model: Specification, contextual: Sequence[str] = ()) -> dict[str, Regressors]:
@@ -18,15 +20,23 @@ def added_regressors(model: Specification, contextual: Sequence[str] = ()) -> di
         raise InputError(
             "The neighbours' outcome is the spatial lag, not a contextual effect. Drop it from --contextual."
         )
+    for column in terms:
+        refuse_endogenous(column.name, column.expression, model.outcome.name, model.outcome.expression)
     near = [column for column in terms if Call(SPATIAL, (column.expression,)) not in own]
     past = [
         c
         for c in model.design.regressors
         if current(c.expression) == c.expression and lagged(c.expression, 1) not in own
     ]
+    taken = set(model.regressors)
+
+    def label(function: str, column: Column) -> str:
+        """The data may have a column of its own that is called W(x)."""
+        return f"{function}(`{column.name}`)" if (plain := f"{function}({column.name})") in taken else plain
+
     return {
-        CONTEXTUAL: {f"W({column.name})": Lag(model.matrix(SPATIAL_LAG), column) for column in near},
-        LAGGED_REGRESSORS: {f"lag({column.name})": Earlier(column) for column in past},
+        CONTEXTUAL: {label(SPATIAL, column): Lag(model.matrix(SPATIAL_LAG), column) for column in near},
+        LAGGED_REGRESSORS: {label("lag", column): Earlier(column) for column in past},
     }
 
 
