@@ -9,7 +9,7 @@ from panelpipe.io.weights.weights import resolve
 
 def joined():
     panel = pd.read_csv(example.DATA)
-    states = panel["state"].unique().to_numpy()
+    states = np.asarray(panel["state"].unique(), object)
     return panel, states, align(resolve(example.WEIGHTS, {}), states, {})
 
 
