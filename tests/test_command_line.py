@@ -19,6 +19,7 @@ def test_demo_prints_the_table_in_words(cli):
     result = cli("demo")
     assert result.exit_code == 0
     assert "time lag, allowing for a spatial lag and a space-time lag" in result.stdout
+    assert result.stdout.index("The data supports") < result.stdout.index("Impacts") < result.stdout.index("498.779")
     assert "498.779" in result.stdout  # Leiluo's Table 23
 
 

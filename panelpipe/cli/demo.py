@@ -1,5 +1,6 @@
 """`panelpipe demo`."""
 
+import os
 import tempfile
 from pathlib import Path
 
@@ -14,9 +15,10 @@ from panelpipe.cli.output import emit, output_options
 @output_options
 @cluster_options
 def command(style: str, output: str | None) -> None:
-    """Test the bundled panel of 48 US states, by way of a store and Dask."""
+    """Diagnose and test the bundled panel of 48 US states. Formats other than the table hold the tests alone."""
     from panelpipe import example
     from panelpipe.api import run_tests
+    from panelpipe.diagnosis.diagnose import diagnose
     from panelpipe.io.ingest import ingest
     from panelpipe.report.formats import render
 
@@ -27,4 +29,9 @@ def command(style: str, output: str | None) -> None:
         store = Path(folder) / "munnell.zarr"
         ingest(example.DATA, store, weights=example.WEIGHTS, unit="state", time="year")
         results = run_tests("dynamic", example.FORMULA, store, None, {}, {}, exhibits=style == "html")
-        emit(render(results.to_dict(), style), output)
+        text = render(results.to_dict(), style)
+        if style == "table":
+            record = diagnose(example.FORMULA, example.DATA, example.WEIGHTS, unit="state", time="year").to_dict()
+            record["verdict"]["command"] = record["verdict"]["command"].replace(f"{example.DATA.parent}{os.sep}", "")
+            text = f"{render(record, style)}\n\n{text}"
+        emit(text, output)

@@ -9,6 +9,7 @@ import numpy as np
 from panelpipe.diagnosis.trials import SPATIAL_KINDS, Effects, Row, Trial, row_of, without
 from panelpipe.engine.groups.sums import components
 from panelpipe.engine.passes.series import by_unit
+from panelpipe.errors import InputError
 from panelpipe.families.general.family import outcome_of
 from panelpipe.families.network.family import estimated
 from panelpipe.families.registry import GENERAL, NETWORK
@@ -182,6 +183,8 @@ Route: TypeAlias = GeneralRoute | NetworkRoute
 def choose_route(model: Specification, formula: Formula, contextual: tuple[str, ...], factors: Any) -> Route:
     panel, fewest = model.panel, 2 if contextual else FEWEST_COMPONENTS
     if panel.n_periods == 1 and (panel.groups or _falls_into_groups(model, fewest)):
+        if str(factors) not in ("auto", "0"):
+            raise InputError("Common factors need several periods, and this network has one. Leave out --factors.")
         return NetworkRoute.of(model, contextual or contextual_terms(formula))
     return GeneralRoute.of(model, contextual, factors)
 

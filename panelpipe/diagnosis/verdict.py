@@ -31,7 +31,9 @@ class Verdict:
 
     @property
     def confidence(self) -> str:
-        return "undecided" if len(self._models) > 1 else "tentative" if self.doubts else "clear"
+        if len(self._models) > 1 or (self.search.chosen.saturated and not self.effects):
+            return "undecided"
+        return "tentative" if self.doubts else "clear"
 
     def tests(self) -> list[Row]:
         """Every test that the verdict rests on."""
@@ -98,6 +100,8 @@ class Verdict:
         return text
 
     def _undecided(self) -> str:
+        if len(self._models) == 1:
+            return f"The data cannot decide, because no effect can be tested. {self.sizes[-1].test['note']}"
         shared = set(self.effects).intersection(*self._models)
         rests = [without(model, shared) for model in self._models]
         words = [f"{'one with ' * (len(rest) > 1)}{model_in_words(rest)}" for rest in rests]

@@ -99,3 +99,18 @@ def test_dependence_remains_under_the_true_weights_only(links, n_periods):
     assert second["remaining"][0]["test"]["p_value"] > 0.05
     assert n_periods == 1 or first["remaining"][0]["test"]["p_value"] < 1e-6
     assert "under true" in str(results)
+
+
+def test_an_outcome_of_every_other_period_gets_a_static_verdict():
+    data = sample(LINKS, 12, spatial_lag=0.5)
+    data["y"] = data.y.where(data.time % 2 == 0)
+    verdict = verdict_of(data)
+    assert verdict["effects"] == ["spatial_lag"]
+    assert "cannot rule out a time lag" in " ".join(verdict["doubts"]).replace("or a", "cannot rule out a")
+
+
+def test_complete_groups_of_one_size_decide_nothing():
+    links = sparse.csr_array(sparse.block_diag([np.ones((6, 6)) - np.eye(6)] * 20))
+    verdict = pp.diagnose("y ~ x", sample(links, spatial_lag=0.5), links).to_dict()["verdict"]
+    assert verdict["confidence"] == "undecided"
+    assert "no effect can be tested" in verdict["text"]

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from panelpipe.engine.groups.inverses import by_groups
 from panelpipe.engine.traces.inverses import Inverses
@@ -95,15 +95,20 @@ def estimated(
     """One model's estimates, or why it has none; and the tests of the spatial effects that it leaves out."""
     left_out = [effect for effect in SPATIAL if effect not in effects]
     hypotheses = tuple(Hypothesis.of(tested, set(effects) - {tested}) for tested in left_out or SPATIAL[:1])
-    selection = (Selection if left_out else _WithFullModel)(hypotheses, (method,))
+    selection = _WithModel(hypotheses, (method,), model=tuple(sorted(effects)))
     evaluation = evaluate(model, selection, contextual=contextual if CONTEXTUAL in effects else (), traces=traces)
     fits = (fit for fit in evaluation.fits if set(fit.estimated) == set(effects))
     return next(fits, None) or evaluation.outcomes[0].remarks[0].text, evaluation
 
 
-class _WithFullModel(Selection):
+@dataclass(frozen=True)
+class _WithModel(Selection):
+    """Fits one model, whatever the tests need."""
+
+    model: tuple[str, ...] = ()
+
     def full_model(self, effects: Sequence[str], rows: Sequence[tuple[Hypothesis, str]]) -> list[tuple[str, ...]]:
-        return [tuple(sorted(effects))]
+        return [self.model]
 
 
 def _check(model: Specification, selection: Selection, contextual: Sequence[str], held: Mapping[str, float]) -> None:

@@ -92,7 +92,9 @@ class GeneralSetup:
             own = (TIME_LAG,) * dynamic
             models = [(SPATIAL_LAG, *own), own]
             equations = [replace(self.equation(Wanted(effects, dynamic)), n_factors=0) for effects in models]
-            counts = self.run(equations, [_count_factors(equations, most)], "Choosing factors")[0] if most else [0]
+            passes = [_or_too_few(_count_factors(equations, most))]
+            counts = self.run(equations, passes, "Choosing factors")[0] if most else [0]
+            counts = [0] if isinstance(counts, TooFewCells) else counts
             if len(distinct := set(map(int, getattr(counts, "flat", counts)))) > 1:
                 raise MixedReplications
             return replace(self, n_factors=distinct.pop())
