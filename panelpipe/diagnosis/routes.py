@@ -9,6 +9,7 @@ import numpy as np
 from panelpipe.diagnosis.trials import SPATIAL_KINDS, Effects, Row, Trial, row_of, without
 from panelpipe.engine.groups.sums import components
 from panelpipe.engine.passes.series import by_unit
+from panelpipe.errors import InputError
 from panelpipe.families.general.family import outcome_of
 from panelpipe.families.network.family import estimated
 from panelpipe.families.registry import GENERAL, NETWORK
@@ -17,6 +18,7 @@ from panelpipe.fitting import FittedModel
 from panelpipe.inference.hypotheses import (
     CONTEXTUAL,
     FEEDBACK,
+    LAGGED_REGRESSORS,
     OTHER_WEIGHTS,
     SERIAL_ERROR,
     SPATIAL_ERROR,
@@ -30,6 +32,7 @@ from panelpipe.models.contextual import contextual_terms
 from panelpipe.models.general.fit import OUT_OF_RANGE, GeneralFit
 from panelpipe.models.general.setup import GeneralSetup, Wanted
 from panelpipe.models.group_projection import GroupProjection
+from panelpipe.models.own_lags import lagged_level_remarks
 from panelpipe.models.specification import Specification
 from panelpipe.panel.arrays import Array
 from panelpipe.panel.formula import Formula
@@ -49,6 +52,8 @@ class GeneralRoute:
     def of(cls, model: Specification, contextual: tuple[str, ...], factors: Any) -> Self:
         setup = GeneralSetup.of(model.absorbing(Absorbed.named("both")), contextual, factors)
         setup.require([*SPATIAL, *model.own_lags])
+        if warnings := lagged_level_remarks(model):  # such a regressor and its lag would make the time lag between them
+            setup = replace(setup, obstacles={**setup.obstacles, LAGGED_REGRESSORS: warnings[0].text})
         return cls(setup, contextual)
 
     @property
@@ -178,6 +183,8 @@ Route: TypeAlias = GeneralRoute | NetworkRoute
 def choose_route(model: Specification, formula: Formula, contextual: tuple[str, ...], factors: Any) -> Route:
     panel, fewest = model.panel, 2 if contextual else FEWEST_COMPONENTS
     if panel.n_periods == 1 and (panel.groups or _falls_into_groups(model, fewest)):
+        if str(factors) not in ("auto", "0"):
+            raise InputError("Common factors need several periods, and this network has one. Leave out --factors.")
         return NetworkRoute.of(model, contextual or contextual_terms(formula))
     return GeneralRoute.of(model, contextual, factors)
 

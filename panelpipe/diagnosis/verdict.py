@@ -31,7 +31,9 @@ class Verdict:
 
     @property
     def confidence(self) -> str:
-        return "undecided" if len(self._models) > 1 else "tentative" if self.doubts else "clear"
+        if len(self._models) > 1 or (self.search.chosen.saturated and not self.effects):
+            return "undecided"
+        return "tentative" if self.doubts else "clear"
 
     def tests(self) -> list[Row]:
         """Every test that the verdict rests on."""
@@ -98,13 +100,16 @@ class Verdict:
         return text
 
     def _undecided(self) -> str:
+        if len(self._models) == 1:
+            return f"The data cannot decide, because no effect can be tested. {self.sizes[-1].test['note']}"
         shared = set(self.effects).intersection(*self._models)
         rests = [without(model, shared) for model in self._models]
         words = [f"{'one with ' * (len(rest) > 1)}{model_in_words(rest)}" for rest in rests]
         choice = f"cannot decide between {', '.join(words[:-1])} and {words[-1]}. The table is for the first."
         opening = f"The data points to {model_in_words(list(shared))}. It" if shared else "The data"
         if all(set(SPATIAL_KINDS) & set(rest) for rest in rests):
-            return f"{opening}{' also' * bool(shared)} shows spatial dependence, but its form is open: it {choice}"
+            shows = "also " * bool(shared) + "shows" + " further" * bool(shared & set(SPATIAL_KINDS))
+            return f"{opening} {shows} spatial dependence, but its form is open: it {choice}"
         return f"{opening} {choice}"
 
     def _deciding(self) -> str:
@@ -115,7 +120,7 @@ class Verdict:
             if (smaller := search.trials.get(without(chosen.effects, [effect])))
             and not (smaller.failure or smaller.passes())
         ]
-        if chosen.omitted and chosen.passes():
+        if chosen.passes() and not chosen.saturated:
             sentences.append(f"It passes the tests of what it leaves out (the strongest has {against(chosen)}).")
         return " ".join([f"The search ends at the model with {model_in_words(chosen.effects)}.", *sentences])
 
