@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
 from pathlib import Path
-from types import BuiltinFunctionType, CodeType, FunctionType, MappingProxyType, MethodType, ModuleType
+from types import GetSetDescriptorType, MemberDescriptorType, BuiltinFunctionType, CodeType, FunctionType, MappingProxyType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
@@ -150,6 +150,8 @@ class Fingerprints:
                 return self._named(value.__module__, value.__qualname__)
             members = {name: member for name, member in vars(value).items() if not _BOOKKEEPING.fullmatch(name)}
             return ["class", value.__qualname__, value.__bases__, members]
+        if isinstance(value, GetSetDescriptorType | MemberDescriptorType):
+            return ["slot", value.__qualname__]
         if isinstance(value, property):
             return ["property", value.fget]
         if isinstance(value, cached_property):
