@@ -1,4 +1,8 @@
-"""Score tests for spatial, temporal and network dependence."""
+"""Score tests for spatial, temporal and network dependence.
+
+Start with `diagnose`, which says which model the data supports. `fit` estimates a model of your choice, and the
+functions that end in `_tests` each run one family of tests. `panelpipe.example` has a panel to try them on.
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -14,10 +18,14 @@ if TYPE_CHECKING:
         short_tests,
         static_tests,
     )
+    from panelpipe.diagnosis.diagnose import diagnose
     from panelpipe.fitting import fit
     from panelpipe.io.ingest import ingest
     from panelpipe.io.weights.weights import Weights
+    from panelpipe.pipeline.run import run_pipeline
     from panelpipe.report.results import Fitted, Results, compare
+    from panelpipe.simulation.montecarlo import montecarlo
+    from panelpipe.simulation.simulate import simulate
 
 __version__ = "0.2.0"
 __all__ = [
@@ -55,10 +63,14 @@ _HOMES = {
 }
 
 
-def __getattr__(name: str) -> Any:
+def _load(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module 'panelpipe' has no attribute {name!r}")
     return getattr(import_module(f"panelpipe.{_HOMES.get(name, 'api')}"), name)
+
+
+if not TYPE_CHECKING:  # or a type checker would accept any name
+    __getattr__ = _load
 
 
 def __dir__() -> list[str]:

@@ -9,6 +9,7 @@ from panelpipe.families.registry import FAMILIES, Family
 from panelpipe.families.selection import Names, Selection, split_names
 from panelpipe.inference.outcomes import Evaluation
 from panelpipe.inference.records import record_of
+from panelpipe.interface.public import public
 from panelpipe.io.load import load_panel
 from panelpipe.io.options import InputOptions, check_options
 from panelpipe.models.own_lags import lagged_level_remarks
@@ -33,6 +34,7 @@ class TestOptions(InputOptions, total=False):
     seed: int
 
 
+@public
 def general_tests(
     formula: str,
     data: Any,
@@ -45,13 +47,37 @@ def general_tests(
 ) -> Results:
     """Test any effects with any others estimated, allowing for gaps, common factors and a variance for each cell.
 
-    `factors` is the number of common factors. `contextual` names the terms whose spatial lags the effect of that name
-    covers; by default all of them. With one period, an intercept stands for the fixed effects.
+    The effects are spatial_lag, spatial_error, time_lag, spacetime_lag, contextual, lagged_regressors and serial_error.
+    The method is "sandwich", with the companions "hausman" and "cd". There are no adjusted tests and no bootstrap.
+
+    Parameters
+    ----------
+    fixed_effects : {"both", "none", "unit", "time"}, default "both"
+        The fixed effects to remove. With one period, an intercept stands for them.
+    contextual : str or list of str, optional
+        The terms whose spatial lags the effect of that name covers. By default, all of them.
+
+    Returns
+    -------
+    Results
+        A row for each test. Print it, or take `to_frame()`.
+
+    Examples
+    --------
+    >>> import panelpipe as pp
+    >>> from panelpipe.example import DATA, FORMULA, WEIGHTS
+    >>> results = pp.general_tests(
+    ...     FORMULA, DATA, WEIGHTS, unit="state", time="year", tested="spatial_error", estimated="time_lag"
+    ... )
+    >>> results.to_frame()[["tested", "statistic", "df"]].round(2)
+              tested  statistic  df
+    0  spatial_error      16.73   1
     """
     settings = {"fixed_effects": fixed_effects, "factors": factors, "contextual": split_names(contextual)}
     return run_tests("general", formula, data, weights, settings, options)
 
 
+@public
 def dynamic_tests(
     formula: str,
     data: Any,
@@ -62,11 +88,30 @@ def dynamic_tests(
 ) -> Results:
     """Test for a time lag, a space-time lag and a spatial lag, with unit and period effects (Leiluo).
 
-    `approach` is by default "transformation" when every row of the weights sums to one, and otherwise "direct".
+    The effects are time_lag, spacetime_lag and spatial_lag. They are tested jointly, and each both alone and adjusted
+    for the other two; none is estimated. The methods are the paper's "lm" and "qml", and "sandwich", which is the one
+    to read when there are many units and few periods. The panel must be balanced.
+
+    Returns
+    -------
+    Results
+        A row for each test. Print it, or take `to_frame()`.
+
+    Examples
+    --------
+    >>> import panelpipe as pp
+    >>> from panelpipe.example import DATA, FORMULA, WEIGHTS
+    >>> results = pp.dynamic_tests(FORMULA, DATA, WEIGHTS, unit="state", time="year", tested="time_lag")
+    >>> results.to_frame()[["method", "statistic", "df"]].round(2)
+         method  statistic  df
+    0  sandwich      14.89   1
+    1       qml     498.78   1
+    2        lm     498.78   1
     """
     return run_tests("dynamic", formula, data, weights, {"approach": approach}, options)
 
 
+@public
 def short_tests(
     formula: str,
     data: Any,
@@ -79,13 +124,38 @@ def short_tests(
 ) -> Results:
     """Test for time, space-time and spatial lags and a spatial error with many units and few periods (Yang).
 
-    `restrictions` replaces the standard tests by one linear hypothesis. Each entry says that a weighted sum of
-    effects or slopes is zero: `[{"spatial_lag": 1, "spatial_error": -1}]` tests that those two are equal.
+    The effects are time_lag, spacetime_lag, spatial_lag and spatial_error. Each standard test estimates those that it
+    does not test. The methods are the paper's "aqs" and "saqs", and "sandwich". The panel must be balanced, with 4 to
+    60 periods.
+
+    Parameters
+    ----------
+    fixed_effects : {"both", "unit"}, default "both"
+        Unit and period effects, or unit effects only.
+    restrictions : list of dict, optional
+        One linear hypothesis, in place of the standard tests. Each entry says that a weighted sum of effects or slopes
+        is zero: `[{"spatial_lag": 1, "spatial_error": -1}]` tests that those two are equal.
+
+    Returns
+    -------
+    Results
+        A row for each test. Print it, or take `to_frame()`.
+
+    Examples
+    --------
+    >>> import panelpipe as pp
+    >>> from panelpipe.example import DATA, FORMULA, WEIGHTS
+    >>> options = {"unit": "state", "time": "year", "periods": "1981:1986", "method": "sandwich"}
+    >>> results = pp.short_tests(FORMULA, DATA, WEIGHTS, tested="spatial_error", estimated="time_lag", **options)
+    >>> results.to_frame()[["tested", "statistic", "df"]].round(2)
+              tested  statistic  df
+    0  spatial_error      13.64   1
     """
     settings = {"fixed_effects": fixed_effects, "restrictions": restrictions, "traces": traces}
     return run_tests("short", formula, data, weights, settings, options)
 
 
+@public
 def static_tests(
     formula: str,
     data: Any,
@@ -95,10 +165,35 @@ def static_tests(
     traces: Traces = "auto",
     **options: Unpack[TestOptions],
 ) -> Results:
-    """Test for a spatial lag, a spatial error and, without fixed effects, random effects (He and Lin)."""
+    """Test for a spatial lag, a spatial error and, without fixed effects, random effects (He and Lin).
+
+    The effects are spatial_lag, spatial_error and random_effects. The methods are "lm", "qml" and "sandwich", with the
+    companions "moran", "honda" and "cd". The panel must be balanced.
+
+    Parameters
+    ----------
+    fixed_effects : {"none", "unit", "time", "both"}, default "none"
+        The fixed effects to remove.
+
+    Returns
+    -------
+    Results
+        A row for each test. Print it, or take `to_frame()`.
+
+    Examples
+    --------
+    >>> import panelpipe as pp
+    >>> from panelpipe.example import DATA, FORMULA, WEIGHTS
+    >>> options = {"unit": "state", "time": "year", "fixed_effects": "unit", "method": "lm"}
+    >>> results = pp.static_tests(FORMULA, DATA, WEIGHTS, tested="spatial_error", adjusted_for="spatial_lag", **options)
+    >>> results.to_frame()[["tested", "statistic", "df"]].round(2)
+              tested  statistic  df
+    0  spatial_error      89.34   1
+    """
     return run_tests("static", formula, data, weights, {"fixed_effects": fixed_effects, "traces": traces}, options)
 
 
+@public
 def cross_section_tests(
     formula: str,
     data: Any,
@@ -111,13 +206,36 @@ def cross_section_tests(
 ) -> Results:
     """Test for a spatial lag and a spatial error in one period (Fang, Park and Zhang).
 
-    `held` gives values other than zero for effects that are not estimated, as in `{"spatial_lag": 0.3}`.
-    `contextual` names terms whose spatial lags are tested too, as in the spatial Durbin model.
+    The effects are spatial_lag, spatial_error and contextual. The methods are "lm", "qml" and "sandwich", with the
+    companion "moran".
+
+    Parameters
+    ----------
+    contextual : str or list of str, optional
+        Terms whose spatial lags are tested too, as in the spatial Durbin model. By default, none.
+    held : dict, optional
+        Values other than zero for effects that are not estimated, as in `{"spatial_lag": 0.3}`.
+
+    Returns
+    -------
+    Results
+        A row for each test. Print it, or take `to_frame()`.
+
+    Examples
+    --------
+    >>> import panelpipe as pp
+    >>> from panelpipe.example import DATA, FORMULA, WEIGHTS
+    >>> options = {"unit": "state", "time": "year", "periods": "1980:1980", "method": "lm"}
+    >>> results = pp.cross_section_tests(FORMULA, DATA, WEIGHTS, tested="spatial_error", **options)
+    >>> results.to_frame()[["tested", "statistic", "df"]].round(2)
+              tested  statistic  df
+    0  spatial_error       6.87   1
     """
     settings = {"contextual": split_names(contextual), "held": held, "traces": traces}
     return run_tests("cross-section", formula, data, weights, settings, options)
 
 
+@public
 def network_tests(
     formula: str,
     data: Any,
@@ -130,8 +248,28 @@ def network_tests(
 ) -> Results:
     """Test for peer effects, correlated shocks and contextual effects, with group effects (Doğan, Taşpınar and Bera).
 
-    `contextual` names the terms whose means over a member's peers enter the model. The groups are the column `group`,
-    or else the network's connected components. `held` is as in `cross_section_tests`.
+    Those effects are spatial_lag, spatial_error and contextual. The methods are "lm" and "gmm", with the companion "f".
+    The data has one period. The groups are the column `group`, or else the network's connected components.
+
+    Parameters
+    ----------
+    contextual : str or list of str, optional
+        The terms whose means over a member's peers enter the model. By default, none.
+
+    Returns
+    -------
+    Results
+        A row for each test. Print it, or take `to_frame()`.
+
+    Examples
+    --------
+    >>> import panelpipe as pp
+    >>> from panelpipe.example import DATA, FORMULA, WEIGHTS
+    >>> options = {"unit": "state", "time": "year", "periods": "1980:1980", "method": "lm"}
+    >>> results = pp.network_tests(FORMULA, DATA, WEIGHTS, contextual="unemp", tested="spatial_lag", **options)
+    >>> results.to_frame()[["tested", "statistic", "df"]].round(2)
+            tested  statistic  df
+    0  spatial_lag       1.21   1
     """
     settings = {"contextual": split_names(contextual), "held": held, "traces": traces}
     return run_tests("network", formula, data, weights, settings, options)

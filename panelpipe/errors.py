@@ -6,7 +6,30 @@ from collections.abc import Iterable
 
 
 class InputError(ValueError):
-    """Bad data, weights or options. The message names the cause and the remedy; the command line exits with 2."""
+    """Bad data, weights or options. The message names the cause and the remedy.
+
+    It names keywords in Python, flags on the command line, and keys for a pipeline file.
+
+    Parameters
+    ----------
+    *parts : object
+        The message. Credentials are taken out of its URLs.
+
+    Attributes
+    ----------
+    exit_status : int
+        What the command line exits with: 2, or 1 when storage or a cluster failed and running again may succeed.
+
+    Examples
+    --------
+    >>> import panelpipe as pp
+    >>> from panelpipe.example import DATA, FORMULA
+    >>> try:
+    ...     pp.dynamic_tests(FORMULA, DATA, unit="state", time="year")
+    ... except pp.InputError as error:
+    ...     print(error)
+    The tests need weights. Give a weights file with weights=, or a store that was ingested with one.
+    """
 
     exit_status = 2
 

@@ -27,6 +27,7 @@ from panelpipe.inference.hypotheses import (
 )
 from panelpipe.inference.outcomes import Estimate, Evaluation
 from panelpipe.inference.records import fit_record, number
+from panelpipe.interface.public import public
 from panelpipe.io.load import load_panel
 from panelpipe.io.options import InputOptions, check_options
 from panelpipe.models.absorbed import Absorbed
@@ -50,6 +51,7 @@ MOST_DUMMIES = 200
 FEW_UNITS = f"The standard errors need many units. With fewer than {FEWEST_UNITS} they are rough."
 
 
+@public
 def fit(
     formula: str,
     data: Any,
@@ -63,12 +65,37 @@ def fit(
     traces: Traces = "auto",
     **options: Unpack[InputOptions],
 ) -> Fitted:
-    """Estimate a model with some `effects`, and the impacts of its regressors.
+    """Estimate a model with some effects, and the impacts of its regressors.
 
-    "moments" is the general estimator, and "ml" the Gaussian likelihood of a static model without gaps.
-    `fixed_effects` is by default "both"; with random effects it is "none", and with one period an intercept, or
-    "group" if there are groups.
-    `contextual` names the terms whose spatial lags the effect of that name adds; by default all of them.
+    Parameters
+    ----------
+    method : {"moments", "ml"}, default "moments"
+        "moments" is the general estimator, which allows gaps, factors and unequal variances. "ml" is the Gaussian
+        likelihood of a static model without gaps; random effects need it.
+    fixed_effects : {"none", "unit", "time", "both", "group"}, optional
+        By default "both". With random effects it is "none", and with one period an intercept, or "group" if there are
+        groups.
+    contextual : str or list of str, optional
+        The terms whose spatial lags the effect of that name adds. By default, all of them.
+
+    Returns
+    -------
+    Fitted
+        The coefficients, their covariance, the impacts and the residuals. Print it for the table.
+
+    Examples
+    --------
+    >>> import panelpipe as pp
+    >>> from panelpipe.example import DATA, FORMULA, WEIGHTS
+    >>> fitted = pp.fit(FORMULA, DATA, WEIGHTS, unit="state", time="year", effects="spatial_lag", method="ml")
+    >>> fitted.params.round(3)
+    name
+    log(pcap)     -0.035
+    log(pc)        0.158
+    log(emp)       0.682
+    unemp         -0.003
+    spatial_lag    0.210
+    Name: estimate, dtype: float64
     """
     settings = {"method": method, "fixed_effects": fixed_effects, "factors": factors, "contextual": contextual}
     return run_fits(formula, data, weights, [effects], settings | {"traces": traces}, options)

@@ -12,6 +12,14 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ["COLUMNS"] = "120"
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
+SLOW = [line for line in Path(__file__).with_name("slow.txt").read_text().splitlines() if line and line[0] != "#"]
+
+
+@pytest.hookimpl(tryfirst=True)  # before -m chooses
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if any(item.nodeid == name or item.nodeid.startswith((f"{name}/", f"{name}::", f"{name}[")) for name in SLOW):
+            item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -28,6 +36,20 @@ def shared_data():
     if not (SHARED / "data").is_dir():
         pytest.skip("the real data sets are not beside this checkout")
     return SHARED / "data"
+
+
+@pytest.fixture(scope="session")
+def columbus_files(tmp_path_factory):
+    """Anselin's 49 neighbourhoods of Columbus, as libpysal installs them: a CSV and a GAL file, joined by POLYID."""
+    import geopandas
+    import libpysal
+
+    folder, table = (
+        Path(libpysal.__file__).parent / "examples/columbus",
+        tmp_path_factory.mktemp("data") / "columbus.csv",
+    )
+    geopandas.read_file(folder / "columbus.shp")[["POLYID", "CRIME", "INC", "HOVAL"]].to_csv(table, index=False)
+    return table, folder / "columbus.gal"
 
 
 @pytest.fixture

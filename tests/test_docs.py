@@ -12,7 +12,7 @@ import pytest
 from panelpipe import example
 
 ROOT = Path(__file__).resolve().parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 PRINTED = "<!-- printed -->\n```text\n"
 """Marks a block whose lines the command before it prints. A line of dots stands for any others."""

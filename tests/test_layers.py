@@ -11,7 +11,7 @@ import panelpipe
 PACKAGE = Path(panelpipe.__file__).parent
 LAYERS = [
     {"errors", "example", "__version__"},
-    {"runtime"},
+    {"runtime", "interface"},
     {"panel"},
     {"inference", "io", "engine"},
     {"models"},

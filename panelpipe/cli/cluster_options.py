@@ -6,8 +6,10 @@ from typing import Any
 
 import click
 
-WORKERS = click.option("--workers", type=click.IntRange(min=1), metavar="N", help="Run on N local worker processes.")
-SCHEDULER = click.option("--scheduler", metavar="ADDRESS", help="Run on an existing Dask cluster.")
+from panelpipe.cli.input_options import shared_option
+
+WORKERS = shared_option("workers", type=click.IntRange(min=1))
+SCHEDULER = shared_option("scheduler")
 
 
 def cluster_options(command: Callable[..., None]) -> Callable[..., None]:

@@ -7,7 +7,7 @@ import click
 
 from panelpipe.cli.cluster_options import cluster_options
 from panelpipe.cli.command import Command
-from panelpipe.cli.input_options import given, input_options
+from panelpipe.cli.input_options import given, input_options, shared_option
 from panelpipe.cli.output import emit, output_options
 from panelpipe.cli.test import CONTEXTUAL, FORMULA
 
@@ -16,7 +16,7 @@ from panelpipe.cli.test import CONTEXTUAL, FORMULA
 @click.argument("data")
 @FORMULA
 @CONTEXTUAL
-@click.option("--factors", metavar="K|auto", default="auto", show_default=True, help="The number of common factors.")
+@shared_option("factors", default="auto", show_default=True)
 @output_options
 @cluster_options
 @partial(input_options, several_weights=True)

@@ -6,7 +6,7 @@ import click
 
 from panelpipe.cli.cluster_options import cluster_options
 from panelpipe.cli.command import Command
-from panelpipe.cli.input_options import given, input_options
+from panelpipe.cli.input_options import given, input_options, shared_option
 from panelpipe.cli.output import emit, output_options
 from panelpipe.cli.test import FORMULA, own_options
 from panelpipe.families.registry import GENERAL, TRACES
@@ -19,13 +19,7 @@ _OWN = own_options(
 @click.command("fit", cls=Command)
 @click.argument("data")
 @FORMULA
-@click.option(
-    "--effects",
-    metavar="A[,B]",
-    multiple=True,
-    help="spatial_lag, spatial_error, time_lag, spacetime_lag, contextual, lagged_regressors, random_effects or none. "
-    "Repeat it for several models side by side.",
-)
+@shared_option("effects", "Repeat it for several models side by side.", multiple=True)
 @click.option("--method", type=click.Choice(["moments", "ml"]), default="moments", show_default=True)
 @_OWN["fixed_effects"]
 @_OWN["factors"]

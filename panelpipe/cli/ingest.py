@@ -6,7 +6,7 @@ import click
 
 from panelpipe.cli.cluster_options import cluster_options
 from panelpipe.cli.command import Command
-from panelpipe.cli.input_options import given, input_options
+from panelpipe.cli.input_options import given, input_options, shared_option
 from panelpipe.errors import redact
 from panelpipe.runtime.progress import clear_progress
 
@@ -15,7 +15,7 @@ from panelpipe.runtime.progress import clear_progress
 @click.argument("data")
 @click.argument("store")
 @input_options
-@click.option("--overwrite", is_flag=True, help="Replace an existing store, once the new one is complete.")
+@shared_option("overwrite", is_flag=True)
 @cluster_options
 def command(data: str, store: str, overwrite: bool, **options: Any) -> None:
     """Write DATA and its weights to a Zarr STORE, for any number of tests to read.

@@ -7,6 +7,7 @@ import click
 
 from panelpipe import __version__
 from panelpipe.errors import InputError
+from panelpipe.interface.spelling import errors_in
 from panelpipe.runtime.cluster import stopping_on_sigterm
 
 COMMANDS = ("demo", "diagnose", "test", "fit", "inspect", "ingest", "run", "simulate", "montecarlo")
@@ -22,7 +23,7 @@ class Commands(click.Group):
 
     def invoke(self, ctx: click.Context) -> Any:
         try:
-            with stopping_on_sigterm():
+            with stopping_on_sigterm(), errors_in("flags"):
                 return super().invoke(ctx)
         except InputError as error:
             click.ClickException(str(error)).show()

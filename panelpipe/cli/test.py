@@ -10,11 +10,9 @@ import click
 
 from panelpipe.cli.cluster_options import cluster_options
 from panelpipe.cli.command import Command
-from panelpipe.cli.input_options import given, input_options
+from panelpipe.cli.input_options import Decorator, given, input_options, shared_option
 from panelpipe.cli.output import emit, output_options
 from panelpipe.families.registry import FAMILIES, Family
-
-Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
 
 def _held(context: click.Context, parameter: click.Parameter, pairs: tuple[str, ...]) -> dict[str, float]:
@@ -24,33 +22,20 @@ def _held(context: click.Context, parameter: click.Parameter, pairs: tuple[str, 
         raise click.BadParameter("write it like spatial_lag=0.3.") from None
 
 
-FORMULA = click.option(
-    "-f", "--formula", required=True, help='The model, such as "log(y) ~ x1 + I(x2**2) + C(region)".'
-)
-CONTEXTUAL = click.option("--contextual", metavar="A,B", help="The terms that contextual effects cover.")
+FORMULA = shared_option("formula", required=True)
+CONTEXTUAL = shared_option("contextual")
 _FREE_OPTIONS = {
     "contextual": CONTEXTUAL,
-    "factors": click.option("--factors", metavar="K|auto", default="0", help="Common factors.  [default: 0]"),
-    "held": click.option(
-        "--held", metavar="EFFECT=VALUE", multiple=True, callback=_held, help="Hold an effect off zero."
-    ),
+    "factors": shared_option("factors", default="0", show_default=True),
+    "held": shared_option("held", multiple=True, callback=_held),
 }
 """The families' own keywords that have a flag and no fixed choices."""
-_CHOICES = {
-    "approach": "[default: transformation when rows of the weights sum to one, else direct]",
-    "fixed_effects": "The fixed effects to remove.",
-    "traces": "How to find traces of inverses.",
-}
 _SELECTION = [
-    click.option("--method", metavar="M[,M]", help="Only these methods."),
+    shared_option("method"),
     click.option("--no-conditional", is_flag=True, help="Only tests that estimate no effect."),
-    click.option("--tested", metavar="A[,B]", help="Test these effects instead of the standard set."),
-    click.option("--estimated", metavar="A[,B]", help="With --tested: effects to fit under the null."),
-    click.option("--adjusted-for", metavar="A[,B]", help="With --tested: effects that may be small but not zero."),
-    click.option(
-        "--bootstrap", metavar="B", type=click.IntRange(min=1), help="Add wild-bootstrap p-values from B draws."
-    ),
-    click.option("--seed", type=click.IntRange(min=0), help="For --bootstrap.  [default: 0]"),
+    *map(shared_option, ("tested", "estimated", "adjusted_for")),
+    shared_option("bootstrap", type=click.IntRange(min=1)),
+    shared_option("seed", type=click.IntRange(min=0)),
 ]
 
 
@@ -73,8 +58,8 @@ def own_options(options: Mapping[str, tuple[str | None, ...]]) -> dict[str, Deco
     """The flags for a family's own keywords."""
     flags: dict[str, Decorator] = {key: _FREE_OPTIONS[key] for key in options if key in _FREE_OPTIONS}
     for key, (default, *others) in ((key, choices) for key, choices in options.items() if choices):
-        flag, kind = "--" + key.replace("_", "-"), click.Choice([choice for choice in (default, *others) if choice])
-        flags[key] = click.option(flag, type=kind, default=default, show_default=True, help=_CHOICES.get(key))
+        kind = click.Choice([choice for choice in (default, *others) if choice])
+        flags[key] = shared_option(key, type=kind, default=default, show_default=True)
     return flags
 
 

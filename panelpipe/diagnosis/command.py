@@ -7,7 +7,7 @@ from typing import Any
 
 from panelpipe.errors import redact
 from panelpipe.inference.hypotheses import CONTEXTUAL
-from panelpipe.io.options import flag
+from panelpipe.interface.options import flag
 
 _REPEATED = ("na_values",)
 

@@ -21,6 +21,7 @@ from panelpipe.families.selection import Names, split_names
 from panelpipe.fitting import FittedModel
 from panelpipe.inference.hypotheses import CONTEXTUAL, LAGGED_REGRESSORS
 from panelpipe.inference.outcomes import Evaluation
+from panelpipe.interface.public import public
 from panelpipe.io.load import load_panel
 from panelpipe.io.options import InputOptions, check_options
 from panelpipe.models.general.factors import MOST_CHOSEN
@@ -34,6 +35,7 @@ EXPLAINED = 0.5
 """A further factor is kept if it leaves less than this share of a spillover."""
 
 
+@public
 def diagnose(
     formula: str,
     data: Any,
@@ -45,8 +47,26 @@ def diagnose(
 ) -> Fitted:
     """Search for the smallest model that the data does not reject, and fit it.
 
-    Print the result, or read `to_dict()["verdict"]`. `contextual` names the terms whose means over neighbours may
-    enter the model; by default all of them may. A list or a dictionary of several `weights` compares them.
+    Parameters
+    ----------
+    weights : path, Weights, DataFrame, graph or matrix, optional
+        Each unit's neighbours, joined to the data by id. A list or a dictionary of several compares them.
+    contextual : str or list of str, optional
+        The terms whose means over neighbours may enter the model. By default, all of them may.
+
+    Returns
+    -------
+    Fitted
+        The chosen model, with the tests that led to it. Print it for the verdict in words, or read
+        `to_dict()["verdict"]`.
+
+    Examples
+    --------
+    >>> import panelpipe as pp
+    >>> from panelpipe.example import DATA, FORMULA, WEIGHTS
+    >>> results = pp.diagnose("log(gsp) ~ log(emp)", DATA, WEIGHTS, unit="state", time="year", periods="1980:1980")
+    >>> results.to_dict()["fits"][0]["estimated"]
+    ['spatial_error']
     """
     return run_diagnosis(formula, data, weights, {"contextual": contextual, "factors": factors}, options)
 

@@ -53,7 +53,7 @@ class Family:
             effect, term = next(iter(model.own_lags.items()))
             raise InputError(
                 f"The term {term} is the effect {effect}, and the {self.name} tests need exogenous regressors. Use "
-                f"`panelpipe test general` or `fit`, which estimate it, or take it out of the formula."
+                "panelpipe test general or fit, which estimate it, or take it out of the formula."
             )
         module = import_module(f"panelpipe.families.{self.name.replace('-', '_')}")
         evaluation: Evaluation = module.evaluate(model.absorbing(self.absorbed(settings)), selection, **settings)

@@ -15,13 +15,14 @@ from typing import Any, Self
 import numpy as np
 
 from panelpipe.errors import InputError, redact
+from panelpipe.interface.options import flag
 from panelpipe.io.join.cells import Cells, inverse
 from panelpipe.io.join.from_store import store_names
 from panelpipe.io.join.gaps import GENERAL, KEEP, balance, missing_cells
 from panelpipe.io.join.joined import Joined, given_weights
 from panelpipe.io.join.prepare import prepare
 from panelpipe.io.join.source import ColumnNames
-from panelpipe.io.options import InputOptions, check_options, flag, located
+from panelpipe.io.options import InputOptions, check_options, located
 from panelpipe.io.store.reader import Store
 from panelpipe.io.store.writer import StoreWriter, is_missing
 from panelpipe.panel.arrays import Array, Grid, MemoryGrid

@@ -1,10 +1,11 @@
-"""Every option that says how to read data and weights. Each is also a flag of the same name."""
+"""Every option that says how to read data and weights. `interface.options` describes them."""
 
 import json
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, cast, get_args, get_origin
 
 from panelpipe.errors import InputError, suggest
+from panelpipe.interface.options import flag
 from panelpipe.io.tables.options import TableOptions
 from panelpipe.io.weights.options import WeightsOptions, column_names
 from panelpipe.runtime.files import with_options
@@ -49,10 +50,6 @@ def check_storage_options(given: Any) -> dict[str, Any]:
 def located(thing: Any, options: InputOptions) -> Any:
     """Data, weights or a store, which if it is a URL now carries its storage options."""
     return with_options(thing, options.get("storage_options"))
-
-
-def flag(key: str) -> str:
-    return "--" + key.replace("_", "-")
 
 
 def _checked(key: str, value: Any, kind: Any) -> Any:

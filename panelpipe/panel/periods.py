@@ -65,7 +65,7 @@ class Periods:
             if start is not None and stop is not None and start < stop:
                 return slice(start, stop)
         raise InputError(
-            f"--periods {span} names no periods of the data. Write FIRST:LAST as the data's labels are written; they "
+            f"--periods {span!r} names no periods of the data. Write FIRST:LAST as the data's labels are written; they "
             f"run from {self.labels[0]} to {self.labels[-1]}."
         )
 

@@ -1,6 +1,5 @@
 """Compares a pipeline and its inputs with the last published run. Nothing here writes."""
 
-import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -18,13 +17,11 @@ from panelpipe.pipeline.stores import Feed, Hashes, check_apart
 
 @contextmanager
 def blaming(place: str) -> Iterator[None]:
-    """Say which part of the pipeline an input error comes from, and how a flag that it names is written there."""
+    """Say which part of the pipeline an input error comes from."""
     try:
         yield
     except InputError as error:
-        flag = re.search(r"(?<![\w-])--(?!overwrite)([a-z]+(?:-[a-z]+)*)", str(error))
-        hint = f" In a pipeline file, {flag[0]} is the key {flag[1].replace('-', '_')}." if flag else ""
-        raise type(error)(f"In {place}: {error}{hint}") from error
+        raise type(error)(f"In {place}: {error}") from error
 
 
 def check_sources(pipeline: Pipeline) -> None:

@@ -13,6 +13,8 @@ from typing import Any, Literal
 
 from panelpipe import __version__
 from panelpipe.errors import InputError, redact
+from panelpipe.interface.public import public
+from panelpipe.interface.spelling import errors_in
 from panelpipe.io.settings_file import check_settings
 from panelpipe.pipeline import history
 from panelpipe.pipeline.folder import DraftRun, OutputFolder
@@ -45,6 +47,7 @@ class Run:
         return "\n".join(self._lines)
 
 
+@public
 def run_pipeline(
     pipeline: str | os.PathLike[str],
     output: str | os.PathLike[str] | None = None,
@@ -55,10 +58,44 @@ def run_pipeline(
 ) -> Run:
     """Bring the results of a pipeline file up to date with its inputs, and publish them at one stroke.
 
-    `output` replaces the file's output folder. `workers` or `scheduler`, or else an active `distributed.Client`,
-    replaces its cluster. A dry run writes nothing. A run that finds another at work waits for it.
+    `workers` or `scheduler`, or else an active `distributed.Client`, replaces the file's cluster. A run that finds
+    another at work waits for it. Errors name the file's keys.
+
+    Parameters
+    ----------
+    pipeline : path
+        The TOML file, which names the data, the weights and the models.
+    output : path, optional
+        Publish here instead of in the file's output folder.
+    dry_run : bool, default False
+        Check the file and make the plan. Nothing is written.
+
+    Returns
+    -------
+    Run
+        Its `status` is "published", "unchanged" or "planned", its `folder` holds the newest results, and its `changes`
+        are the conclusions that changed. Print it for an account.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> import panelpipe as pp
+    >>> from panelpipe.example import DATA, FORMULA, WEIGHTS
+    >>> _ = Path("states.toml").write_text(f'''
+    ... data = {{ source = '{DATA}', unit = "state", time = "year" }}
+    ... weights.borders = {{ source = '{WEIGHTS}' }}
+    ... models.output = {{ formula = "{FORMULA}", family = "dynamic" }}
+    ... ''')
+    >>> pp.run_pipeline("states.toml").status
+    'published'
+    >>> pp.run_pipeline("states.toml").status
+    'unchanged'
     """
-    checked = Pipeline.read(pipeline, output)
+    with errors_in("keys", [pipeline, output]):
+        return _run(Pipeline.read(pipeline, output), dry_run, workers, scheduler)
+
+
+def _run(checked: Pipeline, dry_run: bool, workers: int | None, scheduler: str | None) -> Run:
     where = _cluster_for(checked, workers, scheduler)
     check_sources(checked)
     folder = OutputFolder(checked.output)

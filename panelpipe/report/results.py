@@ -18,20 +18,44 @@ _NUMBERS = ["estimate", "standard_error", "p_value", "lower", "upper"]
 
 
 class Results:
-    """Tests, fitted models and notes. Print it, or take `to_frame()` or `to_dict()`."""
+    """Tests, fitted models and notes. Print it for the table; a notebook shows it as HTML.
+
+    Parameters
+    ----------
+    record : dict
+        What `to_dict` gave, perhaps by way of a JSON file. The test functions make their results themselves.
+
+    Examples
+    --------
+    >>> import panelpipe as pp
+    >>> from panelpipe.example import DATA, FORMULA, WEIGHTS
+    >>> results = pp.dynamic_tests(FORMULA, DATA, WEIGHTS, unit="state", time="year", method="sandwich")
+    >>> len(results.to_frame())
+    7
+    >>> str(pp.Results(results.to_dict())) == str(results)
+    True
+    """
 
     def __init__(self, record: Mapping[str, Any]) -> None:
-        """`record` is what `to_dict` gave, perhaps by way of a JSON file."""
         self._record = dict(record)
 
     def to_dict(self) -> dict[str, Any]:
-        """Everything, in plain types that JSON can hold."""
+        """Everything, in plain types that JSON can hold.
+
+        Returns
+        -------
+        dict
+            A copy of the record, exactly as the command line writes it in JSON.
+        """
         return copy.deepcopy(self._record)
 
     def to_frame(self) -> "pd.DataFrame":
-        """One row for each test. A list of effects is written as its names joined by commas.
+        """The tests as a table. A list of effects is written as its names joined by commas.
 
-        Fitted models have no tests, and give a row for each coefficient and each impact.
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each test. Fitted models that have no tests give a row for each coefficient and each impact.
         """
         import pandas as pd
 
@@ -48,11 +72,23 @@ class Results:
         return frame.astype({"df": "Int64"} | dict.fromkeys(numbers, "float64"))
 
     def to_html(self) -> str:
-        """A whole page that needs no other file."""
+        """The results as a report.
+
+        Returns
+        -------
+        str
+            A whole page that needs no other file.
+        """
         return render(self._record, "html")
 
     def to_latex(self) -> str:
-        """Tables for a paper, which need the booktabs package."""
+        """The results as tables for a paper.
+
+        Returns
+        -------
+        str
+            LaTeX that needs the booktabs package.
+        """
         return render(self._record, "latex")
 
     def __str__(self) -> str:
@@ -65,7 +101,30 @@ class Results:
 
 
 class Fitted(Results):
-    """Results with a fitted model, which `fit` and `diagnose` give."""
+    """Results with a fitted model, which `fit` and `diagnose` give.
+
+    Parameters
+    ----------
+    record : dict
+        What `to_dict` gave. A model that is rebuilt from it has everything but its residuals.
+    residuals : callable, optional
+        Computes the residuals when they are asked for. `fit` and `diagnose` supply it.
+    exhibits : callable, optional
+        The same for what a report plots.
+
+    Examples
+    --------
+    >>> import panelpipe as pp
+    >>> from panelpipe.example import DATA, FORMULA, WEIGHTS
+    >>> fitted = pp.fit(FORMULA, DATA, WEIGHTS, unit="state", time="year", effects="spatial_lag", method="ml")
+    >>> fitted.impacts().query("term == 'log(emp)'")[["kind", "estimate", "standard_error"]].round(3)
+           kind  estimate  standard_error
+    6    direct     0.690           0.029
+    7  indirect     0.174           0.027
+    8     total     0.864           0.037
+    >>> fitted.residuals.shape
+    (17, 48)
+    """
 
     def __init__(
         self,
@@ -77,7 +136,13 @@ class Fitted(Results):
         self._residuals, self._exhibits = residuals, exhibits
 
     def to_html(self) -> str:
-        """A whole page that needs no other file. Its plots of the residuals read the data again."""
+        """The results as a report. Its plots of the residuals read the data again.
+
+        Returns
+        -------
+        str
+            A whole page that needs no other file.
+        """
         return render(self._record | ({"exhibits": self._exhibits()} if self._exhibits else {}), "html")
 
     @property
@@ -87,25 +152,51 @@ class Fitted(Results):
 
     @property
     def std_errors(self) -> "pd.Series":
+        """The standard errors of `params`."""
         return self._table()["standard_error"]
 
     @property
     def pvalues(self) -> "pd.Series":
+        """The two-sided p-values of `params`, by the normal distribution."""
         return self._table()["p_value"]
 
     @property
     def cov(self) -> "pd.DataFrame":
+        """The covariance matrix of `params`."""
         import pandas as pd
 
         names = self.params.index
         return pd.DataFrame([row[:-1] for row in self._fit["covariance"][:-1]], names, names, dtype=float)
 
     def conf_int(self, level: float = 0.95) -> "pd.DataFrame":
-        """The columns `lower` and `upper`, by the normal distribution."""
+        """Confidence intervals of the coefficients, by the normal distribution.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The coverage of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns `lower` and `upper`, indexed like `params`.
+        """
         return self._table(_checked(level))[["lower", "upper"]]
 
     def impacts(self, level: float = 0.95) -> "pd.DataFrame":
-        """A row for each term, horizon and kind."""
+        """The mean effect of a change in each regressor: on the unit itself, on the others, and in total.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The coverage of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each `term`, `horizon` ("short", or "long" in a dynamic model) and `kind` ("direct", "indirect" or
+            "total"), with its `estimate`, `standard_error`, `p_value`, `lower` and `upper`.
+        """
         import pandas as pd
 
         level = _checked(level)
@@ -133,7 +224,29 @@ class Fitted(Results):
 
 
 def compare(fits: Mapping[str, Results] | Sequence[Results]) -> Results:
-    """Several fitted models as one table, with a column for each. A mapping's keys head the columns."""
+    """Several fitted models as one table, with a column for each.
+
+    Parameters
+    ----------
+    fits : dict or list of Fitted
+        The results of `fit` or `diagnose`. A dictionary's keys head the columns.
+
+    Returns
+    -------
+    Results
+        Print it, or take `to_latex()` for a paper.
+
+    Examples
+    --------
+    >>> import panelpipe as pp
+    >>> from panelpipe.example import DATA, FORMULA, WEIGHTS
+    >>> options = {"unit": "state", "time": "year", "method": "ml"}
+    >>> lag = pp.fit(FORMULA, DATA, WEIGHTS, effects="spatial_lag", **options)
+    >>> error = pp.fit(FORMULA, DATA, WEIGHTS, effects="spatial_error", **options)
+    >>> table = pp.compare({"Lag": lag, "Error": error})
+    >>> [model["name"] for model in table.to_dict()["fits"]]
+    ['Lag', 'Error']
+    """
     listed = fits.values() if isinstance(fits, Mapping) else fits if isinstance(fits, Sequence) else ()
     if not listed or not all(isinstance(fit, Results) for fit in listed):
         raise InputError("compare takes a list or a dictionary of the results of fit or diagnose.")

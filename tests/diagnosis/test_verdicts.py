@@ -138,7 +138,7 @@ def test_units_of_measurement_do_not_matter():
 
 def test_bad_options_get_one_message():
     links = rook(6)
-    with pytest.raises(pp.InputError, match="Drop --error-weights"):
+    with pytest.raises(pp.InputError, match="Drop error_weights="):
         pp.diagnose("y ~ x", sample(links), [links, links], error_weights=links)
     with pytest.raises(pp.InputError, match="Did you mean 'group'"):
         pp.diagnose("y ~ x", sample(links), links, grop="x")
@@ -152,10 +152,8 @@ def test_the_command_writes_a_report(cli, tmp_path):
     assert "<svg" in page
 
 
-def test_columbus_cannot_decide(shared_data):
-    results = pp.diagnose(
-        "CRIME ~ INC + HOVAL", shared_data / "columbus.csv", shared_data / "columbus.gal", unit="POLYID"
-    )
+def test_columbus_cannot_decide(columbus_files):
+    results = pp.diagnose("CRIME ~ INC + HOVAL", *columbus_files, unit="POLYID")
     assert results.to_dict()["verdict"]["rivals"] == [["spatial_error"]]
     assert "cannot decide" in str(results)
     assert "cannot decide" in results._repr_html_()

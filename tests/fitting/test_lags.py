@@ -145,7 +145,7 @@ def test_the_outcomes_own_lags_are_effects(formula, effects):
 @pytest.mark.parametrize("family", ["dynamic", "short", "static", "cross_section", "network"])
 @pytest.mark.parametrize("formula", ["y ~ lag(y) + x", "diff(y) ~ lag(y)"])
 def test_the_papers_families_say_which_to_use(family, formula):
-    with pytest.raises(pp.InputError, match=r"lag\(y\) is the effect time_lag.*test general.*fit"):
+    with pytest.raises(pp.InputError, match=r"lag\(y\) is the effect time_lag.*general_tests.*fit"):
         getattr(pp, f"{family}_tests")(formula, TABLE, EDGES, **IDS)
 
 

@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 
 import panelpipe as pp
+from panelpipe import example
+from tests import published
 
 COLUMBUS = {
     "lag": "spatial_lag",
@@ -26,56 +28,51 @@ def peers(shared_data):
     return {entry["id"]: entry["values"] for entry in json.loads(file.read_text())}
 
 
-def columbus(function, folder, **options):
-    return function("CRIME ~ INC + HOVAL", folder / "columbus.csv", folder / "columbus.gal", unit="POLYID", **options)
+def columbus(function, files, **options):
+    return function("CRIME ~ INC + HOVAL", *files, unit="POLYID", **options)
+
+
+def by_term(fitted, column="estimate"):
+    table = fitted.impacts().pivot(index="term", columns="kind", values=column)
+    return {term: row[["direct", "indirect", "total"]].to_numpy() for term, row in table.iterrows()}
+
+
+def near(expected, rel, times=1):
+    return {term: pytest.approx(np.array(values) * times, rel=rel) for term, values in expected.items()}
 
 
 @pytest.mark.parametrize("model", COLUMBUS)
-def test_spatialregs_fits_and_impacts(model, peers, shared_data):
-    fitted, peer = columbus(pp.fit, shared_data, effects=COLUMBUS[model], method="ml"), peers[f"columbus/{model}"]
-    effects = [name for name in ("rho", "lambda") if name in peer]
-    errors = [*peer["standard_errors"].values(), *(peer[f"{name}_se"] for name in effects)]
-    assert list(fitted.params) == pytest.approx([*peer["coefficients"].values(), *map(peer.get, effects)], rel=1e-5)
+def test_spatialregs_fits_and_impacts(model, columbus_files):
+    fitted = columbus(pp.fit, columbus_files, effects=COLUMBUS[model], method="ml")
+    estimates, errors, log_likelihood = published.COLUMBUS_FITS[model]
+    assert list(fitted.params) == pytest.approx(estimates, rel=1e-5)
     assert list(fitted.std_errors * (LEAST_SQUARES if model == "slx" else 1)) == pytest.approx(errors, rel=1e-5)
-    assert fitted.to_dict()["fits"][0]["log_likelihood"] == pytest.approx(peer["logLik"], rel=1e-9)
-    if expected := peers.get(f"columbus/impacts/{model}"):
+    assert fitted.to_dict()["fits"][0]["log_likelihood"] == pytest.approx(log_likelihood, rel=1e-9)
+    if expected := published.COLUMBUS_IMPACTS.get(model):
         assert len(fitted.impacts()) == 6
-        for row in fitted.impacts().itertuples():
-            assert row.estimate == pytest.approx(expected.get("impacts", expected)[row.kind][row.term], rel=1e-5)
-            if errors := expected.get("standard_errors"):
-                assert row.standard_error * LEAST_SQUARES == pytest.approx(errors[row.kind][row.term], rel=1e-5)
+        assert by_term(fitted) == near(expected, 1e-5)
+    if expected := published.COLUMBUS_IMPACT_ERRORS.get(model):
+        assert by_term(fitted, "standard_error") == near(expected, 1e-5, times=1 / LEAST_SQUARES)
 
 
-def test_spregs_durbin_tests(peers, shared_data):
-    frame = columbus(pp.cross_section_tests, shared_data, contextual="INC,HOVAL", method="lm").to_frame()
+def test_spregs_durbin_tests(columbus_files):
+    frame = columbus(pp.cross_section_tests, columbus_files, contextual="INC,HOVAL", method="lm").to_frame()
     rows = frame[frame.estimated == ""].set_index("label")
-    labels = {
-        "lm_wx": "RS_gamma",
-        "rlm_wx": "RS_gamma^P",
-        "lm_spdurbin": "RS_gamma_rho",
-        "lm_slxerr": "RS_gamma_lambda",
-        "lm_lag": "RS_rho",
-        "lm_error": "RS_lambda",
-        "rlm_lag": "RS_rho^P",
-        "rlm_durlag": "RS_rho^X",
-    }
-    for name, label in labels.items():
-        assert dict(rows.loc[label, ["statistic", "p_value"]]) == pytest.approx(peers["columbus/spreg/LMtests"][name])
+    for label, expected in published.COLUMBUS_DURBIN.items():
+        assert tuple(rows.loc[label, ["statistic", "p_value"]]) == pytest.approx(expected)
 
 
 @pytest.mark.parametrize(
     ("name", "options"),
     [
-        ("within/individual", {"effects": "spatial_lag", "fixed_effects": "unit"}),
+        ("within", {"effects": "spatial_lag", "fixed_effects": "unit"}),
         ("random", {"effects": "spatial_lag,random_effects"}),
     ],
 )
-def test_splms_panel_impacts(name, options, peers, shared_data):
-    formula, peer = "log(gsp) ~ log(pcap) + log(pc) + log(emp) + unemp", peers[f"produc/impacts/{name}"]
-    files = shared_data / "produc.csv", shared_data / "produc_weights.csv"
-    table = pp.fit(formula, *files, unit="state", time="year", method="ml", **options).impacts()
-    assert len(table) == 12
-    assert list(table.estimate) == pytest.approx([peer[row.kind][row.term] for row in table.itertuples()], rel=1e-4)
+def test_splms_panel_impacts(name, options):
+    fitted = pp.fit(example.FORMULA, example.DATA, example.WEIGHTS, unit="state", time="year", method="ml", **options)
+    assert len(fitted.impacts()) == 12
+    assert by_term(fitted) == near(published.STATES_IMPACTS[name], 1e-4)
 
 
 @pytest.mark.parametrize("model", ["sar", "sdm"])

@@ -181,7 +181,7 @@ def test_weights_that_no_effect_uses_get_a_note():
     [
         ({"effects": "spatial_lg"}, "Did you mean 'spatial_lag'"),
         ({"effects": "serial_error"}, "time_lag and lagged_regressors"),
-        ({"effects": "random_effects"}, "--method ml"),
+        ({"effects": "random_effects"}, 'method="ml"'),
         ({"effects": "time_lag", "method": "ml"}, "without time_lag"),
         ({"factors": 1, "method": "ml"}, "without factors"),
         ({"effects": "random_effects", "method": "ml", "fixed_effects": "both"}, "either fixed or random"),

@@ -63,7 +63,7 @@ def test_rows_in_order_with_only_the_first_absent():
 def test_the_user_or_the_store_may_name_another_policy(tmp_path):
     with pytest.raises(InputError, match=r"no row for 5 .* give --missing keep"):
         load(holed(), edges(), True, missing="stop")
-    with pytest.raises(InputError, match=r"no row for 5 .* give --missing keep"):
+    with pytest.raises(InputError, match=r'no row for 5 .* give missing="keep"'):
         ingest(holed(), tmp_path / "store", **KEYS)
     ingest(holed(), tmp_path / "store", weights=edges(), missing="drop-units", **KEYS)
     whole = set(UNITS) - {"Ávila", "Jena", "Cork", "Faro", "Hull"}

@@ -175,7 +175,7 @@ def test_a_store_honours_other_settings(tmp_path, either_size):
     assert set(panel.weights) == {"lag", "error"}
     check(panel := load(store, group="league"), links=edges(2))
     assert "".join(map(str, panel.groups.codes)) in ("0000011111", "1111100000")
-    with pytest.raises(InputError, match="made with --unit town"):
+    with pytest.raises(InputError, match="made with --unit 'town'"):
         load(store, unit="kind")
 
 

@@ -60,7 +60,7 @@ def test_a_store_on_s3(bucket, monkeypatch):
     table, store = "s3://panels/a.csv", "s3://panels/store"
     bucket.pipe(table, frame([1991], seed=0).to_csv(index=False).encode())
     ingest(table, store, **KEYS)
-    with pytest.raises(InputError, match="--overwrite"):
+    with pytest.raises(InputError, match="overwrite=True"):
         ingest(table, store, **KEYS)
     with pytest.raises(InputError, match="not a panelpipe store"):
         ingest(table, "s3://panels", overwrite=True, **KEYS)

@@ -22,11 +22,11 @@ def read_panel(path, unit, time):
 
 
 def read_gal(path, units):
-    """Row-standardised weights in the order of the integer ids `units`."""
-    position = {unit: i for i, unit in enumerate(units)}
+    """Row-standardised weights in the order of the ids `units`."""
+    position = {str(unit): i for i, unit in enumerate(units)}
     W = np.zeros((len(units), len(units)))
     lines = path.read_text().splitlines()
     for head, neighbours in zip(lines[1::2], lines[2::2], strict=True):
-        columns = [position[int(neighbour)] for neighbour in neighbours.split()]
-        W[position[int(head.split()[0])], columns] = 1 / len(columns)
+        columns = [position[neighbour] for neighbour in neighbours.split()]
+        W[position[head.split()[0]], columns] = 1 / len(columns)
     return W

@@ -2,15 +2,17 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from tests.published import COLUMBUS_LM
+
 from . import cross_section
 from .real_data import expected_rows, read_gal
 
 
 @pytest.fixture(scope="module")
-def columbus(shared_data):
-    data = pd.read_csv(shared_data / "columbus.csv")
+def columbus(columbus_files):
+    data = pd.read_csv(columbus_files[0])
     X = np.column_stack([np.ones(len(data)), data["INC"], data["HOVAL"]])
-    return data["CRIME"].to_numpy(), X, read_gal(shared_data / "columbus.gal", data["POLYID"])
+    return data["CRIME"].to_numpy(), X, read_gal(columbus_files[1], data["POLYID"])
 
 
 @pytest.fixture(scope="module")
@@ -26,6 +28,12 @@ def skewed():
 def test_columbus(shared_data, columbus):
     for row, value in expected_rows(shared_data, "cross-section"):
         assert cross_section.statistic(*columbus, **row) == pytest.approx(value, rel=1e-6), row
+
+
+@pytest.mark.parametrize(("tested", "adjusted_for", "value"), COLUMBUS_LM)
+def test_columbus_equals_spreg(columbus, tested, adjusted_for, value):
+    found = cross_section.statistic(*columbus, tested=tested, estimated=[], adjusted_for=adjusted_for, method="lm")
+    assert found == pytest.approx(value, rel=1e-6)
 
 
 def test_lag_fit_equals_spatialreg(columbus):

@@ -1,6 +1,9 @@
+from pathlib import Path
+
 import numpy as np
-import pandas as pd
 import pytest
+
+from tests.published import LEILUO_TABLE_23
 
 from . import dynamic
 from .gaussian import score_statistic
@@ -8,11 +11,18 @@ from .real_data import expected_rows, read_gal, read_panel
 
 
 @pytest.fixture(scope="module")
-def produc(shared_data):
-    units, data = read_panel(shared_data / "produc.csv", "state", "year")
-    W = pd.read_csv(shared_data / "produc_weights.csv", index_col=0).loc[units, units].to_numpy()
+def produc():
+    folder = Path(__file__).parents[2] / "panelpipe/example"
+    units, data = read_panel(folder / "munnell.csv", "state", "year")
+    W = read_gal(folder / "states48.gal", units)
     X = np.stack([np.log(data["pcap"]), np.log(data["pc"]), np.log(data["emp"]), data["unemp"]], axis=-1)
     return np.log(data["gsp"]), X, W
+
+
+@pytest.mark.parametrize(("tested", "adjusted_for", "value"), LEILUO_TABLE_23)
+def test_table_23(produc, tested, adjusted_for, value):
+    row = {"tested": tested, "estimated": [], "adjusted_for": adjusted_for, "method": "lm"}
+    assert round(dynamic.statistic(*produc, **row, approach="direct"), 3) == value
 
 
 @pytest.mark.parametrize("approach", ["direct", "transformation"])

@@ -61,7 +61,7 @@ def test_every_option_of_the_test_functions_is_a_key():
 
 def test_a_message_that_names_a_flag_says_how_to_write_it(project):
     (project.folder / "ring.csv").write_text((project.folder / "ring.csv").read_text() + "u00,u01\n")
-    with pytest.raises(pp.InputError, match=r"weights\.ring: .* --repeated-ties is the key repeated_ties"):
+    with pytest.raises(pp.InputError, match=r'weights\.ring: .* `repeated_ties = "drop"`'):
         project.run()
     project.edit('"ring.csv"', '"ring.csv"\nrepeated_ties = "drop"')
     assert project.run().status == "published"

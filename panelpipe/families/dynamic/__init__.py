@@ -1,4 +1,6 @@
-"""Leiluo, "Robust LM Tests for Spatial Dynamic Panel Data Models", and a sandwich test for many units."""
+"""Leiluo, "Robust LM Tests for Spatial Dynamic Panel Data Models under both Parametric and Distributional
+Misspecifications", and a sandwich test for many units.
+"""
 
 from panelpipe.families.dynamic.family import evaluate
 

@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from panelpipe.errors import InputError
+from panelpipe.interface.options import flag
 from panelpipe.io.join.cells import Cells
 from panelpipe.io.join.source import ColumnNames, Source, fits_memory, unit_groups
-from panelpipe.io.options import InputOptions, flag
+from panelpipe.io.options import InputOptions
 from panelpipe.io.store.reader import Store
 from panelpipe.io.tables.options import TableOptions
 from panelpipe.io.tables.table import find_column, folded
@@ -28,7 +29,7 @@ def store_names(store: Store, asked: Collection[str] | None, options: InputOptio
     manifest, where = store.manifest, f"The store {store.location}"
     for key in ("unit", "time"):
         if key in options and folded(options.get(key, "")) not in (key, folded(manifest[key] or "")):
-            made = f"{flag(key)} {manifest[key]}" if manifest[key] else f"no {flag(key)}"
+            made = f"{flag(key)} {manifest[key]!r}" if manifest[key] else f"no {flag(key)}"
             raise InputError(f"{where} was made with {made}. Leave out {flag(key)}, or ingest the data again.")
     if unused := [key for key in _FOR_TABLES if key in options and key not in _ALSO_FOR_WEIGHTS]:
         raise InputError(f"{flag(unused[0])} applies when a table is read. Give it to ingest, and not with a store.")

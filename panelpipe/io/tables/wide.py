@@ -35,7 +35,7 @@ def lengthen(table: Table, variables: Sequence[str], time: str, date_order: str 
         if not periods and len(variables) == 1:
             periods = {column: column for column in table.columns if _is_period(column)}
         if not periods:
-            raise InputError(f"{table.name} has no columns such as {variable}_2020 for --wide {variable}.")
+            raise InputError(f"{table.name} has no columns such as {variable}_2020 for --wide {variable!r}.")
         dated |= {column: (variable, label) for column, label in periods.items()}
     for variable in variables:
         _check_passed_over(table, variable, dated, alone=len(variables) == 1)

@@ -85,7 +85,7 @@ def _check_unlabelled(n_rows: int, n_units: int, follows_data: bool) -> None:
     if not follows_data:
         raise InputError(
             "The weights matrix has no ids to join on. If its rows follow the order in which units first appear in "
-            "the data, say so with --positions-from 1 (in Python, positions_from=1). Otherwise give it ids: a "
+            "the data, say so with --positions-from 1. Otherwise give it ids: a "
             "labelled matrix, an edge list or pp.Weights(matrix, ids)."
         )
 

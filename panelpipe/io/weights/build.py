@@ -102,7 +102,7 @@ def _points(frame: pd.DataFrame, header: list[str], source: WeightsSource) -> tu
     if len(columns) != 2 or columns[0] == columns[1]:
         raise InputError(f"Name two columns of {source}, with either --coordinates X,Y or --lonlat LONGITUDE,LATITUDE.")
     if "lonlat" in source.options and columns[0].casefold().startswith("lat"):
-        raise InputError(f"--lonlat takes the longitude first: --lonlat {columns[1]},{columns[0]}")
+        raise InputError(f"--lonlat takes the longitude first: --lonlat {','.join(columns[::-1])!r}")
     values = [frame.iloc[:, column_place(header, column, source.name)] for column in columns]
     points = np.column_stack([source.numbers(value, f"Column {value.name!r} of {source}") for value in values])
     return points, "lonlat" in source.options

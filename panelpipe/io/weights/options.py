@@ -1,4 +1,4 @@
-"""The options that say how to read, build, join and scale weights. Each is also a flag of the same name."""
+"""The options that say how to read, build, join and scale weights. `interface.options` describes them."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, TypedDict, cast, get_args, get_origin, get_type_hints
@@ -6,37 +6,27 @@ from typing import Any, Literal, TypedDict, cast, get_args, get_origin, get_type
 from panelpipe.errors import InputError, suggest
 
 
-class WeightsOptions(TypedDict, total=False):
-    standardize: Literal["row", "spectral", "none"]
-    """Divide each row by its sum (the default), the matrix by its largest eigenvalue, or by nothing."""
-    positions_from: Literal[0, 1]
-    """The weights list the units, or number them from 0 or 1, in the order of their first appearance in the data."""
+class SourceOptions(TypedDict, total=False):
+    """Those that apply before the weights meet any data."""
+
     weights_values: Literal["binary", "given", "inverse"]
-    """Count each link as 1, take its value as given, or take 1 / value. A GWT file of distances needs this."""
-    unmatched: Literal["stop", "drop"]
-    """Units that only the data or only the weights have, and ties that leave the sample. The default is stop."""
     repeated_ties: Literal["stop", "drop", "sum"]
-    """A tie that is listed more than once: stop (the default), count it once, or add up its weights."""
-    cross_group_ties: Literal["stop", "drop"]
-    """Ties between members of different groups. The default is stop."""
     undirected: bool
-    """Each tie is listed once and holds in both directions."""
     edge_columns: str | Sequence[str]
-    """SOURCE,TARGET[,WEIGHT]: the columns of an edge list."""
     weights_layer: str
-    """The sheet, map layer or MATLAB variable that holds the weights."""
     weights_id: str
-    """The column of unit ids in a map, a table of coordinates or a matrix. The default is the data's unit column."""
     contiguity: Literal["rook", "queen"]
-    """Build weights from polygons that share an edge (rook) or a point (queen)."""
     nearest: int
-    """Build weights from each unit's K nearest neighbours."""
     distance_band: float
-    """Build weights from the units within this distance: kilometres for longitude and latitude."""
     coordinates: str | Sequence[str]
-    """X,Y: columns of planar coordinates to build weights from."""
     lonlat: str | Sequence[str]
-    """LONGITUDE,LATITUDE: columns in degrees to build weights from, by great-circle distance."""
+
+
+class WeightsOptions(SourceOptions, total=False):
+    standardize: Literal["row", "spectral", "none"]
+    positions_from: Literal[0, 1]
+    unmatched: Literal["stop", "drop"]
+    cross_group_ties: Literal["stop", "drop"]
 
 
 BUILDERS = ("contiguity", "nearest", "distance_band")
@@ -56,7 +46,7 @@ def column_names(value: str | Sequence[str]) -> list[str]:
 def check_names(options: Mapping[str, Any]) -> None:
     """Refuse an option that does nothing until weights meet data, or that does not exist."""
     for key in options:
-        if key in ("standardize", "positions_from", "unmatched", "cross_group_ties"):
+        if key in WeightsOptions.__annotations__ and key not in SourceOptions.__annotations__:
             raise InputError(f"{key} applies when weights are joined to data. Give it to the test.")
         if key not in WeightsOptions.__annotations__:
             raise InputError(f"There is no weights option {key!r}.{suggest(key, WeightsOptions.__annotations__)}")

@@ -8,12 +8,13 @@ import numpy as np
 from scipy import sparse
 
 from panelpipe.errors import InputError, counted
+from panelpipe.interface.public import public
 from panelpipe.io.tables.options import TableOptions
 from panelpipe.io.weights.build import build, places_frame
 from panelpipe.io.weights.formats import read_file, read_object
 from panelpipe.io.weights.links import Links, distinct_ids, square_matrix, to_matrix
 from panelpipe.io.weights.objects import is_a
-from panelpipe.io.weights.options import WeightsOptions, builds_weights, check_names, checked_options
+from panelpipe.io.weights.options import SourceOptions, WeightsOptions, builds_weights, check_names, checked_options
 from panelpipe.io.weights.source import WeightsSource
 from panelpipe.panel.arrays import Array
 from panelpipe.panel.ids import as_ids, release_memory
@@ -26,7 +27,19 @@ _FOR_SOME_FORMATS = ("edge_columns", "weights_layer", "weights_id", "coordinates
 class Weights:
     """A square matrix and the id of each of its rows. W[i, j] is the weight of unit j in the lag of unit i.
 
-    `matrix` is a SciPy sparse matrix or a NumPy array. Its diagonal is dropped, and it is not standardised here.
+    Parameters
+    ----------
+    matrix : SciPy sparse matrix or NumPy array
+        Non-negative weights. The diagonal is dropped. They are standardised later, when they are joined to data.
+    ids : sequence, optional
+        The id of each row, as in the data's column of units. Without them, a test on a table needs `positions_from`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import panelpipe as pp
+    >>> pp.Weights(np.array([[0, 1, 0], [1, 0, 1], [0, 1, 0]]), ids=["ME", "NH", "VT"])
+    <Weights: 3 units, 4 links>
     """
 
     compact_ids: Array | None
@@ -40,6 +53,7 @@ class Weights:
     notes: tuple[str, ...]
     """What was assumed or dropped in reading."""
 
+    @public
     def __init__(self, matrix: Any, ids: Any = None) -> None:
         source = WeightsSource("The weights matrix")
         matrix = square_matrix(matrix, source.name)
@@ -50,10 +64,29 @@ class Weights:
         self.compact_ids, self.notes = ids, tuple(source.notes)
 
     @classmethod
-    def read(cls, source: Any, **options: Unpack[WeightsOptions]) -> "Weights":
-        """Read or build weights from anything that a test takes as `weights`, with the same options."""
+    @public
+    def read(cls, source: Any, **options: Unpack[SourceOptions]) -> "Weights":
+        """Read or build weights once, to look at them or to give them to several tests.
+
+        Parameters
+        ----------
+        source : path, DataFrame, graph or matrix
+            Anything that a test takes as `weights`.
+
+        Returns
+        -------
+        Weights
+            As they were read, and not yet standardised.
+
+        Examples
+        --------
+        >>> import panelpipe as pp
+        >>> from panelpipe.example import WEIGHTS
+        >>> pp.Weights.read(WEIGHTS)
+        <Weights: 48 units, 214 links>
+        """
         check_names(options)
-        return resolve(source, options)
+        return resolve(source, checked_options(options))
 
     @property
     def matrix(self) -> sparse.csr_array:

@@ -52,7 +52,7 @@ def test_periods_that_skip_leave_out_the_effects_in_time():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"tested": "spatial_lag", "adjusted_for": "time_lag"}, "Use --estimated"),
+        ({"tested": "spatial_lag", "adjusted_for": "time_lag"}, "Use estimated="),
         ({"tested": "spatial_lag", "estimated": "serial_error"}, "tested but not estimated"),
         ({"tested": "contextual", "formula": "y ~ 1"}, "no regressor"),
         ({"contextual": "y"}, "is the spatial lag"),

@@ -152,7 +152,7 @@ def test_opening_a_store_imports_neither_xarray_nor_zarr(store):
 def test_nothing_is_overwritten_unasked(store, tmp_path):
     (store / "README").write_text("mine")
     before = contents(store)
-    with pytest.raises(InputError, match="--overwrite"):
+    with pytest.raises(InputError, match="overwrite=True"):
         ingest(frame(), store, **KEYS)
     with pytest.raises(InputError, match="more than one row"):
         ingest(frame([2001, 2001]), store, overwrite=True, **KEYS)
