@@ -1,6 +1,7 @@
 site_name: panelpipe
 site_description: Score tests for spatial, temporal and network dependence
 use_directory_urls: false
+extra_css: [style.css]
 hooks: [tools/site_pages.py]
 
 theme:
@@ -12,7 +13,7 @@ theme:
 nav:
   - Home: index.md
   - tutorial.md
-  - Testing and fitting: [diagnose.md, choosing.md, reports.md, api.md, equivalents.md]
+  - Testing and fitting: [diagnose.md, fit.md, choosing.md, reports.md, api.md, equivalents.md]
   - Inputs: [inputs.md, weights.md, formulas.md, store.md]
   - Running at scale: [pipelines.md, clusters.md, performance.md]
   - Simulation: [simulation.md, evidence.md]
@@ -48,7 +49,7 @@ plugins:
             docstring_style: numpy
             docstring_options: { warn_unknown_params: false }
             docstring_section_style: list
-            filters: ["!^_"]
+            filters: ["!^_", "!^(compact_ids|in_order|places|unlisted)$"]
             heading_level: 1
             inherited_members: true
             separate_signature: true

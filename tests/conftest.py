@@ -40,16 +40,22 @@ def shared_data():
 
 @pytest.fixture(scope="session")
 def columbus_files(tmp_path_factory):
-    """Anselin's 49 neighbourhoods of Columbus, as libpysal installs them: a CSV and a GAL file, joined by POLYID."""
+    """Anselin's 49 neighbourhoods of Columbus, from libpysal's copy: a CSV and a GAL file, joined by POLYID."""
     import geopandas
     import libpysal
 
-    folder, table = (
-        Path(libpysal.__file__).parent / "examples/columbus",
-        tmp_path_factory.mktemp("data") / "columbus.csv",
-    )
-    geopandas.read_file(folder / "columbus.shp")[["POLYID", "CRIME", "INC", "HOVAL"]].to_csv(table, index=False)
-    return table, folder / "columbus.gal"
+    source, folder = Path(libpysal.__file__).parent / "examples/columbus", tmp_path_factory.mktemp("columbus")
+    geopandas.read_file(source / "columbus.shp").drop(columns="geometry").to_csv(folder / "data.csv", index=False)
+    # The published results use R's spData, whose neighbours are libpysal's without these three pairs.
+    extra = [{"5", "16"}, {"25", "30"}, {"31", "39"}]
+    count, *lines = (source / "columbus.gal").read_text().splitlines()
+    kept = [count]
+    for head, neighbours in zip(lines[::2], lines[1::2], strict=True):
+        unit = head.split()[0]
+        others = [other for other in neighbours.split() if {unit, other} not in extra]
+        kept += [f"{unit} {len(others)}", " ".join(others)]
+    (folder / "columbus.gal").write_text("\n".join(kept) + "\n")
+    return folder / "data.csv", folder / "columbus.gal"
 
 
 @pytest.fixture

@@ -83,8 +83,8 @@ def test_the_users_own_text_is_not(text):
 def test_nor_is_a_path_with_a_flag_in_it(tmp_path):
     path = tmp_path / "by --time only.csv"
     path.write_bytes(example.DATA.read_bytes())
-    with pytest.raises(pp.InputError, match=r"by --time only\.csv.* with time="):
-        pp.static_tests(example.FORMULA, path, example.WEIGHTS, unit="state")
+    with pytest.raises(pp.InputError, match=r"by --time only\.csv.* with unit="):
+        pp.static_tests(example.FORMULA, path, example.WEIGHTS)
 
 
 def test_one_mistake_in_python_and_on_the_command_line(tmp_path, cli):

@@ -52,7 +52,9 @@ def on_page_content(content, page, **_):
     """Formulas become MathML, which browsers draw with no script and no network."""
 
     def drawn(found):
-        mathml = convert(html.unescape(found[2]).strip(), display="block" if found[1] == "div" else "inline")
+        # A font without tables for mathematics would shrink a raised prime to a speck.
+        formula = html.unescape(found[2]).strip().replace("'", r"\text{′}")
+        mathml = convert(formula, display="block" if found[1] == "div" else "inline")
         if "\\" in mathml:
             log.warning("%s has a formula with an unknown command: %s", page.file.src_uri, found[2])
         return f'<{found[1]} class="arithmatex">{mathml}</{found[1]}>'

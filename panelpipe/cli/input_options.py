@@ -25,8 +25,8 @@ def shared_option(key: str, more: str = "", **settings: Any) -> Decorator:
     option = OPTIONS[key]
     words = [option.text, more or "Repeatable." * settings.get("multiple", False)]
     described = " ".join(filter(None, words)) + (f"  [default: {option.default}]" if option.default else "")
-    usual = {"metavar": option.metavar, "type": click.Choice(option.choices) if option.choices else None}
-    return click.option(*_LETTERS.get(key, ()), flag(key), help=described, **usual | settings)
+    settings = {"metavar": option.metavar, "type": click.Choice(option.choices) if option.choices else None} | settings
+    return click.option(*_LETTERS.get(key, ()), flag(key), help=described, **settings)
 
 
 def input_options(command: Callable[..., Any], several_weights: bool = False) -> Callable[..., Any]:

@@ -50,7 +50,7 @@ def test_unmatched_ids_stop_or_go(opened, tmp_path):
     matrix = edges().replace("Graz", "Gratz").pivot(index="source", columns="target", values="weight").fillna(0)
     matrix.to_csv(path := tmp_path / "w.csv")
     table = frame().query("town != 'Graz' or year > 2001")
-    with pytest.raises(InputError, match=r"'Gratz' ~ 'Graz'.*--unmatched drop"):
+    with pytest.raises(InputError, match=r"'Gratz' ~ 'Graz'.*unmatched(=.| )drop"):
         opened(table, path)
     check(opened(table, path, unmatched="drop"), units=set(UNITS) - {"Graz"}, links=edges())
 

@@ -39,9 +39,9 @@ def test_columbus_equals_spreg(columbus, tested, adjusted_for, value):
 def test_lag_fit_equals_spatialreg(columbus):
     """The output of R's lagsarlm(CRIME ~ INC + HOVAL)."""
     fit = cross_section.fit(*columbus, estimated=["spatial_lag"])
-    assert fit.values["slopes"] == pytest.approx([46.851431, -1.073533, -0.269997], abs=1e-5)
+    assert fit.estimates["slopes"] == pytest.approx([46.851431, -1.073533, -0.269997], abs=1e-5)
     assert fit.standard_errors["slopes"] == pytest.approx([7.314754, 0.310872, 0.090128], abs=1e-5)
-    assert fit.values["spatial_lag"] == pytest.approx(0.40389, abs=1e-5)
+    assert fit.estimates["spatial_lag"] == pytest.approx(0.40389, abs=1e-5)
     assert fit.standard_errors["spatial_lag"] == pytest.approx(0.12071, abs=1e-5)
     assert fit.log_likelihood == pytest.approx(-183.1683, abs=1e-4)
 

@@ -50,9 +50,9 @@ def test_cigarettes(shared_data, cigar):
 def test_table_10(cigar, estimated, estimates, log_likelihood):
     """The table's rook columns, whose last two rows are standard deviations. It cuts some digits off unrounded."""
     fit = static.fit(*cigar, estimated=estimated)
-    found = np.hstack([fit.values["slopes"], *(fit.values[name] for name in estimated)])
+    found = np.hstack([fit.estimates["slopes"], *(fit.estimates[name] for name in estimated)])
     if estimated:
-        found = np.hstack([found[:-1], np.sqrt([found[-1], fit.values["variance"]])])
+        found = np.hstack([found[:-1], np.sqrt([found[-1], fit.estimates["variance"]])])
     assert found == pytest.approx(estimates, abs=1e-3)
     assert fit.log_likelihood == pytest.approx(log_likelihood, abs=0.05)
 
@@ -70,7 +70,7 @@ def test_every_null_against_a_differentiated_normal_density(unit_effects):
 
     for estimated in itertools.chain(*(itertools.combinations(static.EFFECTS, size) for size in range(4))):
         fit = static.fit(y, X, W, M, estimated)
-        point = np.hstack([fit.values.get(name, 0) for name in ["slopes", "variance", *static.EFFECTS]])
+        point = np.hstack([fit.estimates.get(name, 0) for name in ["slopes", "variance", *static.EFFECTS]])
         mean, covariance = law(*point)
         assert fit.log_likelihood == pytest.approx(multivariate_normal(mean, covariance).logpdf(y.ravel()), rel=1e-10)
         precision, e = np.linalg.inv(covariance), y.ravel() - mean
@@ -84,7 +84,7 @@ def test_every_null_against_a_differentiated_normal_density(unit_effects):
         errors = np.sqrt(np.diag(np.linalg.inv(information[np.ix_(free, free)])))
         assert np.hstack(list(fit.standard_errors.values())) == pytest.approx(errors, rel=1e-8)
         if "random_effects" in estimated and not unit_effects:
-            assert fit.values["random_effects"] == 0
+            assert fit.estimates["random_effects"] == 0
             assert score[5] < 0
             free.remove(5)
         assert score[free] == pytest.approx(0, abs=1e-8)
