@@ -12,6 +12,14 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ["COLUMNS"] = "120"
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
+SLOW = [line for line in Path(__file__).with_name("slow.txt").read_text().splitlines() if line and line[0] != "#"]
+
+
+@pytest.hookimpl(tryfirst=True)  # before -m chooses
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if any(item.nodeid == name or item.nodeid.startswith((f"{name}/", f"{name}::", f"{name}[")) for name in SLOW):
+            item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -28,6 +36,26 @@ def shared_data():
     if not (SHARED / "data").is_dir():
         pytest.skip("the real data sets are not beside this checkout")
     return SHARED / "data"
+
+
+@pytest.fixture(scope="session")
+def columbus_files(tmp_path_factory):
+    """Anselin's 49 neighbourhoods of Columbus, from libpysal's copy: a CSV and a GAL file, joined by POLYID."""
+    import geopandas
+    import libpysal
+
+    source, folder = Path(libpysal.__file__).parent / "examples/columbus", tmp_path_factory.mktemp("columbus")
+    geopandas.read_file(source / "columbus.shp").drop(columns="geometry").to_csv(folder / "data.csv", index=False)
+    # The published results use R's spData, whose neighbours are libpysal's without these three pairs.
+    extra = [{"5", "16"}, {"25", "30"}, {"31", "39"}]
+    count, *lines = (source / "columbus.gal").read_text().splitlines()
+    kept = [count]
+    for head, neighbours in zip(lines[::2], lines[1::2], strict=True):
+        unit = head.split()[0]
+        others = [other for other in neighbours.split() if {unit, other} not in extra]
+        kept += [f"{unit} {len(others)}", " ".join(others)]
+    (folder / "columbus.gal").write_text("\n".join(kept) + "\n")
+    return folder / "data.csv", folder / "columbus.gal"
 
 
 @pytest.fixture

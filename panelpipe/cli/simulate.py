@@ -6,7 +6,7 @@ import click
 
 from panelpipe.cli.cluster_options import cluster_options
 from panelpipe.cli.command import Command
-from panelpipe.cli.input_options import given, weights_options
+from panelpipe.cli.input_options import given, shared_option, weights_options
 from panelpipe.errors import redact
 from panelpipe.runtime.progress import clear_progress
 
@@ -59,7 +59,7 @@ def _listed(context: click.Context, parameter: click.Parameter, text: str | None
 @click.option("--missing", type=float, metavar="SHARE", help="The share of y's cells that are missing.")
 @click.option("--late-entry", type=float, metavar="SHARE", help="The share of units whose y starts late.")
 @click.option("--seed", type=click.IntRange(min=0), help="[default: 0]")
-@click.option("--overwrite", is_flag=True, help="Replace an existing store, once the new one is complete.")
+@shared_option("overwrite", is_flag=True)
 @weights_options
 @cluster_options
 def command(store: str, **options: Any) -> None:

@@ -16,6 +16,7 @@ import numpy as np
 from scipy import sparse
 
 from panelpipe.errors import InputError
+from panelpipe.interface.public import public
 from panelpipe.io.options import check_options, located
 from panelpipe.io.settings_file import check_settings
 from panelpipe.io.store.writer import Receipt, StoredWeights, StoreWriter, Target
@@ -38,6 +39,7 @@ from panelpipe.simulation.weights_files import WeightsFiles, own_sources
 SLAB_CELLS = 2**22
 
 
+@public
 def simulate(store: str | os.PathLike[str], *, seed: int = 0, overwrite: bool = False, **process: Any) -> None:
     """Write a simulated panel of y, x1, x2, ... and its row-standardised weights to a store.
 
@@ -49,9 +51,7 @@ def simulate(store: str | os.PathLike[str], *, seed: int = 0, overwrite: bool = 
         Where to write: a path, or an fsspec URL.
     seed : int, default 0
         Chooses the sample, and a random layout.
-    overwrite : bool, default False
-        Replace an existing store, once the new one is complete.
-    **process
+    **process : numbers, text or weights
         The process, whose keys docs/simulation.md lists: `units`, `periods`, `weights`, effects such as `spatial_lag`
         and `time_lag`, `regressors`, `errors` and so on. Effects are zero unless given. `weights` is the name of a
         layout, or anything that a test takes, with the same options for reading it, such as `contiguity`, `nearest`

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from panelpipe.errors import InputError, suggest
-from panelpipe.io.options import check_options, flag, located
+from panelpipe.interface.options import flag
+from panelpipe.io.options import check_options, located
 from panelpipe.io.weights.maps import is_map
 from panelpipe.io.weights.options import BUILDERS, READING
 from panelpipe.io.weights.weights import Weights, resolve

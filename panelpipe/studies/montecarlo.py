@@ -5,13 +5,14 @@ import logging
 import os
 from collections.abc import Mapping
 from functools import partial
-from typing import Any
+from typing import Any, Unpack
 
 import pandas as pd
 
 from panelpipe.api import check_keys
 from panelpipe.errors import InputError
-from panelpipe.io.weights.options import READING
+from panelpipe.interface.public import public
+from panelpipe.io.weights.options import READING, ReadingOptions
 from panelpipe.runtime import files, storage
 from panelpipe.runtime.execution import active_client
 from panelpipe.runtime.jobs import Job, run_jobs
@@ -30,13 +31,14 @@ MOST_VALUES = 500_000_000
 """Of one sample, which one task holds whole."""
 
 
+@public
 def montecarlo(
     experiment: str | os.PathLike[str] | Mapping[str, Any],
     output: str | os.PathLike[str],
     *,
     replications: int | None = None,
     weights: Any = None,
-    **options: Any,
+    **options: Unpack[ReadingOptions],
 ) -> pd.DataFrame:
     """Run a Monte Carlo experiment on a grid of designs: of tests, of your own statistics, of `fit` or of `diagnose`.
 
@@ -63,8 +65,6 @@ def montecarlo(
         For every design, in place of the experiment's number.
     weights : str, path or weights, optional
         For every design, in place of the experiment's weights: a layout, or anything that a test takes.
-    **options
-        How to read the weights, as for a test: `contiguity`, `nearest`, `weights_id` and so on.
 
     Returns
     -------

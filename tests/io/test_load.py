@@ -50,7 +50,7 @@ def test_unmatched_ids_stop_or_go(opened, tmp_path):
     matrix = edges().replace("Graz", "Gratz").pivot(index="source", columns="target", values="weight").fillna(0)
     matrix.to_csv(path := tmp_path / "w.csv")
     table = frame().query("town != 'Graz' or year > 2001")
-    with pytest.raises(InputError, match=r"'Gratz' ~ 'Graz'.*--unmatched drop"):
+    with pytest.raises(InputError, match=r"'Gratz' ~ 'Graz'.*unmatched(=.| )drop"):
         opened(table, path)
     check(opened(table, path, unmatched="drop"), units=set(UNITS) - {"Graz"}, links=edges())
 
@@ -175,7 +175,7 @@ def test_a_store_honours_other_settings(tmp_path, either_size):
     assert set(panel.weights) == {"lag", "error"}
     check(panel := load(store, group="league"), links=edges(2))
     assert "".join(map(str, panel.groups.codes)) in ("0000011111", "1111100000")
-    with pytest.raises(InputError, match="made with --unit town"):
+    with pytest.raises(InputError, match="made with --unit 'town'"):
         load(store, unit="kind")
 
 

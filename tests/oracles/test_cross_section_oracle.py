@@ -2,15 +2,17 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from tests.published import COLUMBUS_LM
+
 from . import cross_section
 from .real_data import expected_rows, read_gal
 
 
 @pytest.fixture(scope="module")
-def columbus(shared_data):
-    data = pd.read_csv(shared_data / "columbus.csv")
+def columbus(columbus_files):
+    data = pd.read_csv(columbus_files[0])
     X = np.column_stack([np.ones(len(data)), data["INC"], data["HOVAL"]])
-    return data["CRIME"].to_numpy(), X, read_gal(shared_data / "columbus.gal", data["POLYID"])
+    return data["CRIME"].to_numpy(), X, read_gal(columbus_files[1], data["POLYID"])
 
 
 @pytest.fixture(scope="module")
@@ -28,12 +30,18 @@ def test_columbus(shared_data, columbus):
         assert cross_section.statistic(*columbus, **row) == pytest.approx(value, rel=1e-6), row
 
 
+@pytest.mark.parametrize(("tested", "adjusted_for", "value"), COLUMBUS_LM)
+def test_columbus_equals_spreg(columbus, tested, adjusted_for, value):
+    found = cross_section.statistic(*columbus, tested=tested, estimated=[], adjusted_for=adjusted_for, method="lm")
+    assert found == pytest.approx(value, rel=1e-6)
+
+
 def test_lag_fit_equals_spatialreg(columbus):
     """The output of R's lagsarlm(CRIME ~ INC + HOVAL)."""
     fit = cross_section.fit(*columbus, estimated=["spatial_lag"])
-    assert fit.values["slopes"] == pytest.approx([46.851431, -1.073533, -0.269997], abs=1e-5)
+    assert fit.estimates["slopes"] == pytest.approx([46.851431, -1.073533, -0.269997], abs=1e-5)
     assert fit.standard_errors["slopes"] == pytest.approx([7.314754, 0.310872, 0.090128], abs=1e-5)
-    assert fit.values["spatial_lag"] == pytest.approx(0.40389, abs=1e-5)
+    assert fit.estimates["spatial_lag"] == pytest.approx(0.40389, abs=1e-5)
     assert fit.standard_errors["spatial_lag"] == pytest.approx(0.12071, abs=1e-5)
     assert fit.log_likelihood == pytest.approx(-183.1683, abs=1e-4)
 

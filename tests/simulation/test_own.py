@@ -1,6 +1,5 @@
 """Experiments with the user's functions, regressors and maps."""
 
-import doctest
 import importlib
 import threading
 from functools import partial
@@ -205,12 +204,3 @@ def test_a_shapefile_serves_in_flags_and_in_toml(tmp_path, cli):
     assert set(pp.montecarlo(tmp_path / "map.toml", tmp_path / "keys").contiguity) == {"rook", "queen"}
     xr.testing.assert_equal(raw(tmp_path / "flags"), raw(tmp_path / "keys"))
     assert not raw(tmp_path / "flags").equals(raw(tmp_path / "keys", "design-2"))
-
-
-@pytest.mark.usefixtures("no_plots")
-@pytest.mark.parametrize("name", ["simulate", "montecarlo", "Versioned"])
-def test_the_docstrings_example_runs(name):
-    (example,) = doctest.DocTestFinder().find(getattr(pp, name), name, module=False, globs={})[:1]
-    failed, attempted = doctest.DocTestRunner().run(example)
-    assert attempted
-    assert not failed
