@@ -66,7 +66,8 @@ def _checked(key: str, value: Any, kind: Any) -> Any:
         return list(dict.fromkeys(column_names([value] if key == "na_values" and isinstance(value, str) else value)))
     if kind is str and not isinstance(value, str):
         if type(value) is not int:
-            raise InputError(f"{flag(key)} takes a name, not {type(value).__name__}.")
+            wanted = 'text such as "1980:1989"' if key == "periods" else "a name"
+            raise InputError(f"{flag(key)} takes {wanted}, not {type(value).__name__}.")
         return str(value)
     if key == "header_row" and type(value) is not int:
         raise InputError(f"{flag(key)} takes a row number, not {value!r}.")

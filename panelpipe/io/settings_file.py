@@ -60,6 +60,8 @@ def _describe(problem: Mapping[str, Any]) -> str:
         return f"The key {place!r} is missing."
     if problem["type"] == "value_error":
         return f"In {place}: {problem['ctx']['error']}" if place else str(problem["ctx"]["error"])
+    if problem["type"] == "model_type":
+        return f"{place or 'It'} should be a table of keys, which in Python is a dictionary, not {problem['input']!r}."
     if not problem["msg"].startswith("Input"):
         return f"In {place}: {problem['msg']}."
     given = "" if isinstance(problem["input"], Mapping) else f", not {problem['input']!r}"

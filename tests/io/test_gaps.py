@@ -134,6 +134,11 @@ def test_gaps_outside_the_chosen_periods_do_not_count(tmp_path, stored):
     assert np.array_equal(panel.variables["y"].values.read(), expected)
 
 
+def test_a_pair_of_periods_is_refused_with_the_form_to_use():
+    with pytest.raises(InputError, match='takes text such as "1980:1989", not tuple'):
+        load(holed(), periods=(2002, 2003))
+
+
 def test_a_gap_within_the_chosen_periods_is_named():
     with pytest.raises(InputError, match=r"no row for 3 of its 20 unit-periods: unit '.*' in 2003"):
         load(holed().query("town != 'Hull' or year != 2003"), periods="2003:")

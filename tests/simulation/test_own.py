@@ -168,6 +168,7 @@ class TestRuns:
         (experiment(lambda data, w: (np.random.default_rng().random(), 1)), "two results for one replication"),
         (experiment(lambda data, w: np.load("a.npy")), "pp.Versioned"),
         (experiment("module:function"), "TOML names no code"),
+        ({"process": {"units": N}, "tests": {"statistics": [len]}}, r"statistics\[1\] should be a table of keys"),
         (experiment(errors=lambda rng, shape: rng.random(3)), r"of shape \(1, 20\), periods by units, not the shape"),
         (experiment(errors=lambda rng, shape: np.full(shape, np.nan)), "must be finite"),
         (experiment(errors=lambda rng, shape: stats.t.rvs(5, size=shape)), "two results for one replication"),
