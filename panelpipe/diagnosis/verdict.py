@@ -6,7 +6,7 @@ from typing import Any
 
 from panelpipe.diagnosis.doubts import against
 from panelpipe.diagnosis.search import Search
-from panelpipe.diagnosis.sizes import SMALL, Size
+from panelpipe.diagnosis.sizes import SLOPES, SMALL, Size
 from panelpipe.diagnosis.trials import SPATIAL_KINDS, Effects, Row, Trial, rejects, without
 from panelpipe.inference.hypotheses import WORDS, effects_in_words
 from panelpipe.report.display import model_in_words
@@ -92,7 +92,9 @@ class Verdict:
         if self.confidence == "undecided":
             return self._undecided()
         if not self.effects:
-            return "The data shows no dependence" + ("." if self.confidence == "clear" else ", but cannot rule it out.")
+            vague = any(size.effect not in SLOPES and not size.ruled_out for size in self.sizes)
+            caveat = ", but cannot rule it out" if vague else ", but there are doubts" * bool(self.doubts)
+            return f"The data shows no dependence{caveat}."
         verb = "supports" if self.confidence == "clear" else "points, though not clearly, to"
         text = f"The data {verb} a model with {model_in_words(self.effects)}."
         if small := [size.effect for size in self.sizes if self._finding(size) == "small"]:

@@ -250,13 +250,18 @@ def compare(fits: Mapping[str, Results] | Sequence[Results]) -> Results:
     listed = fits.values() if isinstance(fits, Mapping) else fits if isinstance(fits, Sequence) else ()
     if not listed or not all(isinstance(fit, Results) for fit in listed):
         raise InputError("compare takes a list or a dictionary of the results of fit or diagnose.")
-    records, columns = [fit.to_dict() for fit in listed], []
+    records, titles = [fit.to_dict() for fit in listed], []
+    columns: list[dict[str, Any]] = []
     for name, record in zip(fits if isinstance(fits, Mapping) else [""] * len(records), records, strict=True):
         models = _models(record)
+        titles.append(str(name) or f"({len(columns) + 1})")
         for number, model in enumerate(models, start=1):
             own = (model.get("name") or f"({number})") if len(models) > 1 and name != "" else model.get("name")
             columns.append({**model, "name": " ".join(filter(None, [str(name), own])) or None})
-    notes = list(dict.fromkeys(note for record in records for note in record["notes"]))
+    notes = []
+    for note in dict.fromkeys(note for record in records for note in record["notes"]):
+        owners = [title for title, record in zip(titles, records, strict=True) if note in record["notes"]]
+        notes.append(note if len(owners) == len(records) else f"For {', '.join(owners)}: {note}")
     if len({(r["n_units"], r["n_periods"], r["provenance"].get("standardize")) for r in records}) > 1:
         notes.append("The models differ in their units, periods or weights. The heading has those of the first.")
     shared = {key: records[0][key] for key in ("schema", "n_units", "n_periods", "provenance")}

@@ -19,7 +19,7 @@ LEAST_FILLED = 0.05
 """A large table whose rows fill less of its unit-periods than this is not laid out with gaps."""
 
 KEEP = "To use every cell, give --missing keep."
-GENERAL = "These tests need a balanced panel; panelpipe test general uses every cell."
+GENERAL = "This needs a balanced panel; panelpipe test general uses every cell, and so does fit with --method moments."
 
 
 @dataclass(frozen=True, eq=False)
