@@ -67,7 +67,7 @@ def test_corollary_one_at_non_zero_values(method):
 
 def test_the_likelihood_score_vanishes_at_the_full_estimate():
     data = simulate()
-    estimates = network.fit(*data, estimated=[LAG, ERROR]).values
+    estimates = network.fit(*data, estimated=[LAG, ERROR]).estimates
     held = {effect: estimates[effect] for effect in network.EFFECTS}
     assert network.statistic(*data, tested=network.EFFECTS, held=held) == (pytest.approx(0, abs=1e-9), 3)
 
@@ -84,7 +84,7 @@ def test_likelihood_standard_errors_equal_those_of_the_transformed_gaussian_mode
         root = spread @ np.linalg.inv(identity - parameters[0] * F.T @ M @ F)
         return np.column_stack([spread @ Z @ parameters[2:-1], parameters[-1] * root @ root.T])
 
-    estimate = np.hstack(list(full.values.values()))
+    estimate = np.hstack(list(full.estimates.values()))
     residual, covariance = F.T @ y - law(estimate)[:, 0], law(estimate)[:, 1:]
     precision = np.linalg.inv(covariance)
     slopes = [(law(estimate + step) - law(estimate - step)) / 2e-6 for step in 1e-6 * np.eye(len(estimate))]

@@ -95,3 +95,25 @@ def test_the_county_pipeline_runs_as_its_first_lines_say_on_fewer_units(tmp_path
     summary = pd.read_csv(tmp_path / "output/county/latest/summary.csv")
     assert set(summary.query("tested == 'time_lag'").conclusion) == {"rejected"}
     assert summary.query("model == 'rolling'").first_period.nunique() == 2
+
+
+def test_general_tests_and_diagnoses_keep_gaps(tmp_path):
+    models = f"""
+        [models.general]
+        formula = "{FORMULA}"
+        family = "general"
+        tested = "spatial_lag"
+        estimated = "time_lag"
+        factors = 1
+        [models.verdict]
+        formula = "{FORMULA}"
+        window = {{ length = 8, step = 8 }}
+    """
+    project = Project(tmp_path, INPUTS.replace('time = "year"', 'time = "year"\nmissing = "keep"') + models)
+    project.save(frame := table(10).drop([3, 40, 41]))
+    project.run()
+    expected = pp.general_tests(FORMULA, frame, ring(1), tested="spatial_lag", estimated="time_lag", factors=1, **KEYS)
+    assert_same_tests(project.read("general/ring/all.json"), expected)
+    window = project.read("verdict/ring/2001_2008.json")
+    assert_same_tests(window, pp.diagnose(FORMULA, frame, ring(1), periods="2001:2008", **KEYS))
+    assert "--periods 2001:2008" in window["verdict"]["command"]

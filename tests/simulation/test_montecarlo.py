@@ -230,3 +230,16 @@ def test_a_bad_experiment_gets_one_message_before_anything_is_written(tmp_path, 
     assert result.exit_code == 2
     assert message in result.output
     assert not (tmp_path / "run").exists()
+
+
+def test_a_run_of_the_first_release_goes_on_unless_its_statistics_have_changed(tmp_path):
+    shutil.copytree(FIXTURE, folder := tmp_path / "run")
+    pp.montecarlo(SMALL | {"replications": 40}, folder)
+    assert raw(folder).sizes["replication"] == 40
+
+    process, tests = FAMILIES["short"]
+    short = {"family": "short", "replications": 2, "process": {"units": 36, **process}, "tests": tests}
+    pp.montecarlo(short, folder := tmp_path / "short")
+    (folder / "run.json").write_text((folder / "run.json").read_text().replace(pp.__version__, "0.1.0"))
+    with pytest.raises(pp.InputError, match="must not be mixed"):
+        pp.montecarlo(short | {"replications": 3}, folder)
