@@ -32,7 +32,7 @@ from panelpipe.panel.panel import Panel
 from panelpipe.report.results import Fitted
 
 EXPLAINED = 0.5
-"""A further factor is kept if it leaves less than this share of a spillover."""
+"""A further factor is kept if it leaves less than this share of any spillover."""
 
 
 @public
@@ -176,8 +176,8 @@ def _with_a_factor(route: GeneralRoute, chosen: Trial) -> GeneralRoute | None:
         return None
     richer = replace(route, setup=setup.with_factors(setup.n_factors + 1))
     trial = richer.trial(chosen.effects, ())
-    before, after = (sum(abs(one.estimate(effect)) for effect in spillovers) for one in (chosen, trial))
-    return richer if not trial.failure and after < EXPLAINED * before else None
+    explained = any(abs(trial.estimate(effect)) < EXPLAINED * abs(chosen.estimate(effect)) for effect in spillovers)
+    return richer if explained and not trial.failure else None
 
 
 def _about_factors(route: GeneralRoute, factors: Any) -> list[str]:
