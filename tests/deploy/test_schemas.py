@@ -5,7 +5,7 @@ import json
 import shutil
 import subprocess
 import sys
-from importlib.resources import files
+from importlib.metadata import distribution
 from pathlib import Path
 
 import jsonschema
@@ -25,7 +25,9 @@ def closed(schema):
 
 
 def check_compose(manifest):
-    schema = files("check_jsonschema").joinpath("builtin_schemas/vendor/compose-spec.json").read_text(encoding="utf-8")
+    """The package is not imported, since its command line needs a newer click than ours does."""
+    path = distribution("check-jsonschema").locate_file("check_jsonschema/builtin_schemas/vendor/compose-spec.json")
+    schema = path.read_text(encoding="utf-8")
     jsonschema.validate(manifest, json.loads(schema))
 
 

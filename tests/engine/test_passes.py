@@ -52,7 +52,8 @@ def test_building_a_pass_reads_no_data_and_finds_a_matrix_halos_once():
     graphs, lag = [], Lag(engine.panel.matrix("lag"), Y)
 
     def counting(graph, keys, **kwargs):
-        graphs.append({key.rpartition("-")[0] for key in graph.__dask_graph__()})
+        tasks = graph.__dask_graph__() if hasattr(graph, "__dask_graph__") else graph  # older Dask passes them bare
+        graphs.append({key.rpartition("-")[0] for key in tasks})
         return dask.get(graph, keys)
 
     with dask.config.set(scheduler=counting):
