@@ -32,12 +32,12 @@ from panelpipe.models.contextual import contextual_terms
 from panelpipe.models.general.fit import OUT_OF_RANGE, GeneralFit
 from panelpipe.models.general.setup import GeneralSetup, Wanted
 from panelpipe.models.group_projection import GroupProjection
+from panelpipe.models.likelihood.gaussian import SPATIAL
 from panelpipe.models.own_lags import lagged_level_remarks
 from panelpipe.models.specification import Specification
 from panelpipe.panel.arrays import Array
 from panelpipe.panel.formula import Formula
 
-SPATIAL = (SPATIAL_ERROR, SPATIAL_LAG)
 FEWEST_COMPONENTS = 5
 """Weights that fall into this many separate parts, none with over half of the units, are taken to be groups."""
 
@@ -51,7 +51,7 @@ class GeneralRoute:
     @classmethod
     def of(cls, model: Specification, contextual: tuple[str, ...], factors: Any) -> Self:
         setup = GeneralSetup.of(model.absorbing(Absorbed.named("both")), contextual, factors)
-        setup.require([*SPATIAL, *model.own_lags])
+        setup.require([*sorted(SPATIAL), *model.own_lags])
         if warnings := lagged_level_remarks(model):  # such a regressor and its lag would make the time lag between them
             setup = replace(setup, obstacles={**setup.obstacles, LAGGED_REGRESSORS: warnings[0].text})
         return cls(setup, contextual)
@@ -106,7 +106,7 @@ class GeneralRoute:
         for (effects, _), fit in self.setup.fit(wanted).items():
             outcomes = [outcome_of(fit, hypothesis) for hypothesis in _hypotheses(effects, models[effects])]
             if not isinstance(fit, GeneralFit):
-                trials.append(_failed(self.family, effects, outcomes, str(fit)))
+                trials.append(Trial.failed(self.family, effects, outcomes, str(fit)))
                 continue
             trial = Trial.of(self.family, fit.estimate(), outcomes, self.setup.added)
             trials.append(replace(trial, failure=OUT_OF_RANGE) if OUT_OF_RANGE in (trial.fit["note"] or "") else trial)
@@ -137,7 +137,7 @@ class NetworkRoute:
 
     @property
     def effects(self) -> Effects:
-        return (CONTEXTUAL,) * bool(self.contextual) + SPATIAL
+        return tuple(sorted((CONTEXTUAL,) * bool(self.contextual) + SPATIAL))
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -167,7 +167,7 @@ class NetworkRoute:
         outcomes = [outcome for outcome in evaluation.outcomes if outcome.hypothesis.tested[0] not in effects]
         outcomes += self._contextual_tests(effects) if CONTEXTUAL in without(self.effects, effects) else []
         if not isinstance(estimate, Estimate):
-            return _failed(self.family, effects, outcomes, estimate)
+            return Trial.failed(self.family, effects, outcomes, estimate)
         slopes = {CONTEXTUAL: [name for name in estimate.names if name.startswith("contextual(")]}
         return Trial.of(self.family, estimate, outcomes, slopes)
 
@@ -193,14 +193,6 @@ def _hypotheses(effects: Effects, tested: Sequence[str]) -> list[Hypothesis]:
     """Each effect alone, and the spatial ones jointly."""
     spatial = [effect for effect in tested if effect in SPATIAL_KINDS]
     return [Hypothesis.of(some, effects) for some in (*tested, *[spatial] * (len(spatial) > 1))]
-
-
-def _failed(family: str, effects: Effects, outcomes: Sequence[Outcome], reason: str) -> Trial:
-    return Trial(
-        effects,
-        {o.hypothesis.tested[0]: row_of(family, o) for o in outcomes if len(o.hypothesis.tested) == 1},
-        failure=reason,
-    )
 
 
 def _next(values: Array) -> Array:

@@ -45,12 +45,14 @@ class Trial:
     ) -> Self:
         """`slopes` names the coefficients of the effects that have one for each term."""
         fit = {"family": family, **fit_record(estimate)}
-        rows = [row_of(family, outcome) for outcome in outcomes]
-        omitted = {row["tested"][0]: row for row in rows if len(row["tested"]) == 1}
-        joint = next((row for row in rows if len(row["tested"]) > 1), None)
+        omitted, joint = _alone_and_jointly(family, outcomes)
         included = {e: row_of(family, _wald(estimate, e, slopes.get(e))) for e in estimate.estimated}
         failure = (fit["note"] or "It has no estimates.") if np.isnan(estimate.values[:-1]).any() else None
         return cls(tuple(sorted(estimate.estimated)), omitted, included, fit, failure, joint)
+
+    @classmethod
+    def failed(cls, family: str, effects: Effects, outcomes: Iterable[Outcome], reason: str) -> Self:
+        return cls(effects, _alone_and_jointly(family, outcomes)[0], failure=reason)
 
     @property
     def strongest(self) -> Row | None:
@@ -104,6 +106,12 @@ def places_of(estimate: Estimate, names: Iterable[str]) -> list[int]:
     """An effect comes after any regressor of its name."""
     places = {name: place for place, name in enumerate(estimate.names)}
     return [places[name] for name in names if name in places]
+
+
+def _alone_and_jointly(family: str, outcomes: Iterable[Outcome]) -> tuple[dict[str, Row], Row | None]:
+    rows = [row_of(family, outcome) for outcome in outcomes]
+    alone = {row["tested"][0]: row for row in rows if len(row["tested"]) == 1}
+    return alone, next((row for row in rows if len(row["tested"]) > 1), None)
 
 
 def _wald(estimate: Estimate, effect: str, slopes: Iterable[str] | None) -> Outcome:

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse, special
+from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from panelpipe.diagnosis.sizes import NORMAL_95
 from panelpipe.errors import InputError
 from panelpipe.fitting import fit_specification
 from panelpipe.models.impacts import KINDS, LONG, SHORT
@@ -20,8 +21,6 @@ from panelpipe.simulation.process import EFFECTS
 from panelpipe.simulation.sampling import World
 
 FILE = "estimates.csv"
-REACH = float(special.ndtri(0.975))
-"""Half of a 95% interval, in standard errors."""
 MOST_UNITS = 20_000
 """For the true impacts, which take a solve for each unit."""
 _QUANTITY = ["method", "term", "horizon", "kind"]
@@ -47,7 +46,7 @@ def summary(design: Design, rows: pd.DataFrame, given: Mapping[str, Any]) -> pd.
         known = own[["estimate", "standard_error"]].astype(float).dropna(subset="estimate")
         estimates, errors = known["estimate"], known["standard_error"]
         errors = errors[errors > 0]
-        covered = (estimates[errors.index] - true).abs() < REACH * errors
+        covered = (estimates[errors.index] - true).abs() < NORMAL_95 * errors
         table.append(
             dict(zip(_QUANTITY, (method, term, horizon, kind), strict=True))
             | {
