@@ -3,7 +3,10 @@
 import subprocess
 import sys
 
-NAMES = ("startup", "peers", "dynamic", "memory", "projection", "montecarlo", "static", "network", "short", "ingest")
+NAMES = (
+    *("startup", "peers", "reading", "dynamic", "earlier", "memory"),
+    *("projection", "montecarlo", "static", "network", "short", "ingest"),
+)
 
 
 def main():

@@ -3,6 +3,7 @@
 import argparse
 import os
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import panelpipe as pp
@@ -27,6 +28,7 @@ def general(store):
 CASES = {
     "8GB": (LARGE, plain),
     "long": (LONG, plain),
+    "lattice": ({"units": 1_000_000, "periods": 20}, plain),
     "power-law": ({"units": 1_000_000, "periods": 20, "weights": "power-law"}, plain),
     "general-8GB": (LARGE | DYNAMIC, general),
     "general-gaps": (LONG | DYNAMIC | {"missing": 0.03}, general),
@@ -46,13 +48,18 @@ def on_small_workers(work, store):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", nargs="+", choices=list(CASES), default=list(CASES))
-    for case, work in (CASES[name] for name in parser.parse_args().cases):
+    seconds = {}
+    for key in parser.parse_args().cases:
+        case, work = CASES[key]
         with tempfile.TemporaryDirectory() as folder:
-            pp.simulate(store := Path(folder) / "store", regressors=4, **case)
+            isolated(partial(pp.simulate, store := Path(folder) / "store", regressors=4, **case))
             run = isolated(on_small_workers, work, store)
         name = f"{work.__doc__}, {case['units']:,} x {case['periods']:,}, {case.get('weights', 'queen')}"
         report(f"{name}: GB in a worker", run.result / 1e9, at_most=1, detail=f"{run.seconds:.0f} s")
         report(f"{name}: GB in the client", run.peak_bytes / 1e9, at_most=1)
+        seconds[key] = run.seconds
+    if {"lattice", "power-law"} <= set(seconds):
+        report("a power-law graph: time against a lattice", seconds["power-law"] / seconds["lattice"], at_most=6)
 
 
 if __name__ == "__main__":

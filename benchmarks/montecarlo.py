@@ -126,7 +126,7 @@ def main() -> None:
         plain, ours = best_times(lambda: loop.run(count), lambda: batched(count), repeats=5)
     print(
         f"Monte Carlo on one core: {count / ours:,.0f} replications a second, {plain / ours:.1f} times a plain NumPy "
-        f"loop's {count / plain:,.0f} (target 4)"
+        f"loop's {count / plain:,.0f} (target 8)"
     )
     if options.long_run:
         one, two = (on_workers(workers, options.long_run) for workers in (1, 2))

@@ -43,8 +43,8 @@ def statistic(results, label):
     return next(row["statistic"] for row in results.to_dict()["tests"] if row["label"] == label)
 
 
-def compare(name, ours, theirs, goal, repeats=5):
-    """Both functions return the same statistic, which is checked."""
+def compare(name, ours, theirs, goal, repeats=5, within=1e-3):
+    """Both functions return the same number, which is checked."""
     found = {}
 
     def run_theirs():
@@ -52,7 +52,7 @@ def compare(name, ours, theirs, goal, repeats=5):
             found["theirs"] = theirs()
 
     own, other = best_times(lambda: found.update(ours=ours()), run_theirs, repeats=repeats)
-    np.testing.assert_allclose(found["ours"], found["theirs"], rtol=1e-3)
+    np.testing.assert_allclose(found["ours"], found["theirs"], rtol=within)
     report(name, other / own, at_least=goal, detail=f"{own:.3f} s against {other:.3f} s")
     return own, found["ours"]
 
@@ -64,7 +64,7 @@ def pooled():
         "static 250,000 x 20: times faster than spreg.PooledOLS",
         lambda: statistic(pp.static_tests(FORMULA, data, links, **PLAIN), "LM_b"),
         lambda: spreg.PooledOLS(y, x, weights, spat_diag=True).bsk["Statistic"].iloc[0] ** 2,
-        goal=3,
+        goal=6,
     )
 
 
@@ -97,13 +97,22 @@ def cross_section():
 def conditional():
     data = panel(links := queen(55), 1, lag=0.5)
     y, x, weights = for_spreg(data, links)
-    null = {"method": "lm", "tested": "spatial_error", "estimated": "spatial_lag"}
+    effects = {"tested": "spatial_error", "estimated": "spatial_lag"}
+    null = {"method": "lm", **effects}
     compare(
         "conditional error test 3,025: times faster than spreg.ML_Lag",
         lambda: pp.cross_section_tests(FORMULA, data, links, **null).to_dict()["fits"][0]["parameters"][5]["estimate"],
         lambda: spreg.ML_Lag(y, x, weights, method="LU").rho,
         goal=3,
         repeats=2,
+    )
+    compare(
+        "general error test with a lag estimated 3,025: times faster than spreg.ML_Lag",
+        lambda: pp.general_tests(FORMULA, data, links, **effects).to_dict()["fits"][0]["parameters"][5]["estimate"],
+        lambda: spreg.ML_Lag(y, x, weights, method="LU").rho,
+        goal=50,
+        repeats=3,
+        within=0.03,  # another estimator of the same lag
     )
 
 

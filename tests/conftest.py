@@ -62,3 +62,13 @@ def columbus_files(tmp_path_factory):
 def cli():
     """Runs the command line in this process, and gives click's result. An unexpected exception is raised."""
     return lambda *words: CliRunner().invoke(main, [str(word) for word in words], catch_exceptions=False)
+
+
+@pytest.fixture(params=["whole", "strips", "compiled"])
+def loops(request, monkeypatch):
+    """Makes a small panel take each of the engine's ways through a tile."""
+    if request.param != "whole":
+        monkeypatch.setattr("panelpipe.panel.tiling.STRIP_CELLS", 1)
+        monkeypatch.setattr("panelpipe.panel.tiling.STRIP_UNITS", 4)
+    if request.param == "compiled":
+        monkeypatch.setattr("panelpipe.engine.passes.tiles.COMPILED_CELLS", 1)

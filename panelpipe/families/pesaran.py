@@ -6,12 +6,14 @@ from operator import itemgetter
 import numpy as np
 from scipy import special
 
+from panelpipe.engine.passes.requests import Request
 from panelpipe.engine.passes.series import Series
 from panelpipe.engine.passes.tiles import Engine
 from panelpipe.inference.hypotheses import SPATIAL_ERROR, Hypothesis
 from panelpipe.inference.outcomes import Outcome
 from panelpipe.inference.remarks import Remark
 from panelpipe.inference.tails import Normal
+from panelpipe.models.sandwich import inner
 from panelpipe.panel.arrays import Array
 from panelpipe.panel.tiling import blocks
 
@@ -25,13 +27,16 @@ PAIRS_AT_ONCE = 2**20
 UNPAIRED = "With gaps and this many units, each unit's residuals are standardised once, not for every pair."
 
 
-def cd(engine: Engine, residual: Series) -> Outcome:
+def cd(engine: Engine, residual: Series) -> Request[Outcome]:
     """The residual is NaN where a cell is not in use.
 
     Without gaps, the sum of the correlations of all pairs is (|Σ_i e_i|² - n)/2 for standardised series e_i.
     """
+    return Request([residual], _standardised, lambda sums: _outcome(engine, residual, *sums))
+
+
+def _outcome(engine: Engine, residual: Series, summed: Array, present: Array, n_units: Array) -> Outcome:
     panel = engine.panel
-    summed, present, n_units = engine.total(engine.by_unit([residual], _standardised), label="Correlations")
     overlap = np.maximum((present * (present - 1)).sum(axis=-1) / 2, 1)
     products = ((summed**2).sum(axis=-1) - present.sum(axis=-1)) / 2
     deviate, correlation = products / np.sqrt(overlap), products / overlap
@@ -55,13 +60,17 @@ def cd(engine: Engine, residual: Series) -> Outcome:
 
 def _standardised(series: list[Array]) -> tuple[Array, Array, Array]:
     """By period, the sum and the number of residuals that have a mean square of one; and the number of units."""
-    values, present = np.nan_to_num(series[0]), np.isfinite(series[0])
-    counts = np.maximum(present.sum(axis=-2, keepdims=True), 1)
-    centred = (values - values.sum(axis=-2, keepdims=True) / counts) * present
-    lengths = np.linalg.norm(centred, axis=-2, keepdims=True)
-    varies = lengths > 1e-12 * np.linalg.norm(values, axis=-2, keepdims=True)
-    standardised = centred * (np.sqrt(counts) / np.where(varies, lengths, np.inf))
-    return standardised.sum(axis=-1), (present & varies).sum(axis=-1), varies.sum(axis=(-2, -1))
+    values, present = series[0], np.isfinite(series[0])
+    complete = present.all()
+    values = values if complete else np.where(present, values, 0.0)
+    counts = values.shape[-2] if complete else np.maximum(present.sum(axis=-2), 1)
+    centred = values - (values.sum(axis=-2) / counts)[..., None, :]
+    centred = centred if complete else centred * present
+    squares = inner(centred, centred)
+    varies = squares > 1e-24 * inner(values, values)
+    scales = np.sqrt(counts / np.where(varies, squares, np.inf))
+    in_use = np.count_nonzero(present & varies[..., None, :], axis=-1)
+    return (centred @ scales[..., None])[..., 0], in_use, varies.sum(axis=-1)
 
 
 def _pair_sums(first: Array, second: Array, same: bool) -> Array:

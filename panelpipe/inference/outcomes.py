@@ -69,7 +69,9 @@ class Outcome:
 
         n_tested = sum(name in hypothesis.tested for name in scores.parameters)
         outcome = cls.of(hypothesis, method, label, test(hypothesis.tested, hypothesis.adjusted_for), n_tested)
-        return outcome.remarking(*large_effects(hypothesis, test, n_observations))
+        return (
+            outcome if outcome.statistic.ndim else outcome.remarking(*large_effects(hypothesis, test, n_observations))
+        )
 
     @classmethod
     def impossible(cls, hypothesis: Hypothesis, method: str, label: str, reason: str) -> Self:

@@ -45,4 +45,4 @@ def ingest(
     """
     checked = check_options(options)
     with StoreWriter(located(store, checked), overwrite=overwrite) as writer:
-        writer.publish(prepare(data, weights, None, checked).in_order().write(writer))
+        writer.publish(prepare(data, weights, None, checked).in_order().compacted().write(writer))

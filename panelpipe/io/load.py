@@ -29,6 +29,7 @@ from panelpipe.panel.arrays import Array, Grid, MemoryGrid
 from panelpipe.panel.ids import as_ids, as_integers, ascending, encode
 from panelpipe.panel.panel import Grouping, Matrix, Panel, Variable
 from panelpipe.panel.tiling import tile_shape
+from panelpipe.runtime.resident import resident
 
 _FOR_WEIGHTS_FILES = ("positions_from", "weights_values", "undirected", "edge_columns", "coordinates", "lonlat")
 
@@ -53,14 +54,14 @@ def load_panel(
     joined = prepare(store or data, weights, columns, options, advice)
     if store is None:
         # Most data has no missing cell and is then read just once. Otherwise the rest is done from this copy.
-        ordered = joined.in_order()
+        ordered = _in_order(joined)
         panel = _lay_out(ordered, options)
         if joined.missing == "keep" or not any(variable.has_gaps for variable in panel.variables.values()):
             return panel
         grids = {joined.source.names.asked[key]: variable.values for key, variable in panel.variables.items()}
         cells = Cells.of_grids(grids, ordered.periods, ordered.units, panel.tile if panel.scratch else None)
         joined = replace(joined, source=replace(joined.source, cells=cells))
-    return _lay_out(balance(joined, missing_cells, advice).in_order(), options)
+    return _lay_out(_in_order(balance(joined, missing_cells, advice)), options)
 
 
 def _serves_as_it_is(store: Store, names: ColumnNames, weights: Any, options: InputOptions) -> bool:
@@ -73,6 +74,11 @@ def _serves_as_it_is(store: Store, names: ColumnNames, weights: Any, options: In
         and options.get("standardize") in (None, store.manifest["standardize"])
         and (options["missing"] == "keep" or not any(store.variable(name).has_gaps for name in names.variables))
     )
+
+
+def _in_order(joined: Joined) -> Joined:
+    """Moving data that is in memory would cost more than its smaller halos save."""
+    return joined.in_order() if joined.source.cells.in_memory else joined.in_order().compacted()
 
 
 def _lay_out(joined: Joined, options: InputOptions) -> Panel:
@@ -99,8 +105,8 @@ def _panel(held: Store | Joined, names: ColumnNames, options: InputOptions, orig
         calendar, n_units, groups = held.source.periods.take(held.periods), len(held.units), held.groups
         tile, scaled = tile_shape(len(calendar), n_units), held.standardized()
         arrays, levels = held.arrays(), held.source.levels
-        n_missing = {name: np.count_nonzero(is_missing(values)) for name, values in arrays.items()}
-        variables = {name: Variable(MemoryGrid(arrays[name]), levels[name], bool(n_missing[name])) for name in arrays}
+        n_missing = {name: _count_missing(values) for name, values in arrays.items()}
+        variables = {name: Variable(_held(arrays[name], tile), levels[name], bool(n_missing[name])) for name in arrays}
         weights = {role: Matrix.of(own.matrix) for role, own in scaled.items()}
         read_ids = partial(as_ids, held.ids)
         notes = held.notes + [note for own in scaled.values() for note in (*own.notes, *own.island_notes)]
@@ -112,7 +118,9 @@ def _panel(held: Store | Joined, names: ColumnNames, options: InputOptions, orig
     for name, variable in variables.items():
         if variable.has_gaps and variable.levels is None:
             finite = _Finite(variable.values)
-            variables[name] = replace(variable, values=finite if isinstance(held, Store) else MemoryGrid(finite.read()))
+            variables[name] = replace(
+                variable, values=finite if isinstance(held, Store) else _held(finite.read(), tile)
+            )
     if names.time in names.asked.values():
         variables[str(names.time)] = _period_variable(calendar.labels, shape)
     if names.unit in names.asked.values():
@@ -134,6 +142,17 @@ def _panel(held: Store | Joined, names: ColumnNames, options: InputOptions, orig
         notes=tuple(notes),
         provenance=provenance | ({"store": redact(origin.location)} if origin else {}),
     )
+
+
+def _count_missing(values: Array) -> int:
+    """A sum tells of none in one quick read."""
+    with np.errstate(all="ignore"):
+        complete = values.dtype.kind == "f" and np.isfinite(np.ones(len(values)) @ values).all()
+    return 0 if complete else int(np.count_nonzero(is_missing(values)))
+
+
+def _held(values: Array, tile: tuple[int, int]) -> MemoryGrid:
+    return MemoryGrid(resident(values, tile[1]))
 
 
 def _period_variable(labels: tuple[str, ...], shape: tuple[int, int]) -> Variable:

@@ -6,6 +6,7 @@ from typing import Any, Literal
 import numpy as np
 
 from panelpipe.errors import Damaged
+from panelpipe.io.join.joined import Joined
 from panelpipe.io.join.prepare import prepare
 from panelpipe.io.options import InputOptions, check_options
 from panelpipe.io.store.chunks import StoredArray
@@ -13,6 +14,7 @@ from panelpipe.io.store.manifest import Manifest, array_entries
 from panelpipe.io.store.reader import Store
 from panelpipe.io.store.verify import verify
 from panelpipe.io.store.writer import StoreWriter
+from panelpipe.panel.ids import as_ids
 from panelpipe.panel.tiling import blocks
 
 
@@ -40,6 +42,8 @@ def update_store(data: Any, store: Any, weights: Any, options: InputOptions) -> 
         old, damage = _existing(writer)
         joined = prepare(data, weights, None, options).in_order()
         same_units = old is not None and old.n_units == len(joined.units)
+        if (compact := joined.compacted()) is not joined and not (old and same_units and _has_order(old, joined)):
+            joined = compact
         new = joined.write(writer, tuple(old.manifest["chunk"]) if old and same_units else None)
         if old is None:
             writer.publish(new)
@@ -58,6 +62,14 @@ def _existing(writer: StoreWriter) -> tuple[Store | None, str]:
         return Store.open(writer.location) if writer.replacing else None, ""
     except Damaged:
         return None, "its manifest was damaged"
+
+
+def _has_order(store: Store, joined: Joined) -> bool:
+    """A large map that was stored in bands stays so, since a new order would rewrite every chunk."""
+    try:
+        return np.array_equal(store.unit_ids(), as_ids(joined.ids))
+    except Damaged:
+        return False
 
 
 def _damage(store: Store) -> list[str]:

@@ -9,7 +9,7 @@ in estimated factors.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Self
 
@@ -17,11 +17,13 @@ import numpy as np
 
 from panelpipe.engine.passes.factors import factor_of, stacked
 from panelpipe.engine.passes.lockstep import Passes
+from panelpipe.engine.passes.products import flat, stacked_series
 from panelpipe.engine.passes.series import Series, by_unit
 from panelpipe.errors import InputError
-from panelpipe.models.cells import Cells, Factors, flat, stacked_series
+from panelpipe.models.cells import Cells, Factors
 from panelpipe.models.specification import Specification
 from panelpipe.panel.arrays import Array
+from panelpipe.panel.design import INTERCEPT
 
 LARGEST_SYSTEM = 5_000
 """With gaps, the periods times one more than the factors. A task holds a matrix of that order."""
@@ -34,6 +36,8 @@ class Columns:
     cells: Series
     values: Series
     n_loadings: int
+    series: Sequence[Series]
+    _parts: dict[tuple[int, ...], Series] = field(default_factory=dict)
 
     @classmethod
     def of(cls, model: Specification, series: Sequence[Series], factors: Factors | None = None) -> Self:
@@ -44,8 +48,17 @@ class Columns:
                 f"With gaps, the periods times the number of period effects and factors can be at most "
                 f"{LARGEST_SYSTEM:,}. Use fewer factors or periods, or --fixed-effects unit."
             )
-        cells = by_unit(partial(Cells.of, model.panel.has_gaps, absorbed.units, absorbed.periods, factors), raw)
-        return cls(cells, by_unit(Cells.kept, cells, raw), n_loadings)
+        # Otherwise the cells need only a shape, and what uses them does not wait for the spatial lags.
+        source = raw if model.panel.has_gaps or factors else INTERCEPT
+        cells = by_unit(partial(Cells.of, model.panel.has_gaps, absorbed.units, absorbed.periods, factors), source)
+        return cls(cells, by_unit(Cells.kept, cells, raw), n_loadings, series)
+
+    def part(self, places: Sequence[int]) -> Series:
+        """The stack of some of the series."""
+        if (key := tuple(places)) not in self._parts:
+            raw = by_unit(stacked_series, *(self.series[place] for place in places))
+            self._parts[key] = by_unit(Cells.kept, self.cells, raw)
+        return self._parts[key]
 
 
 @dataclass(frozen=True)
@@ -142,4 +155,4 @@ def _system(cells: Cells) -> Array:
 
 def _factor(effects: Array, cells: Cells, values: Array) -> AddableFactor:
     projected = flat(cells.project(values, effects))
-    return AddableFactor(factor_of(lambda: [projected]))
+    return AddableFactor(factor_of(projected))

@@ -4,13 +4,14 @@ Arrays are stacks of series, (..., series, period, unit). Where all units are al
 unit i's constant and factors off its cells, and is never formed: it is the identity less U_i U_i'.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations_with_replacement
 from typing import Self
 
 import numpy as np
 
+from panelpipe.engine.passes.products import mixed, stack
 from panelpipe.panel.arrays import Array
 
 LARGEST_WEIGHT = 1e4
@@ -36,6 +37,10 @@ class Cells:
     """U, as a stack."""
     loadings: Array
     """(..., loading, unit): in each period these have free coefficients. A one for period effects comes first."""
+    constant: bool = False
+    """Whether the first vector of U is the same in every cell."""
+    alike: bool = False
+    """Whether the only loading is that one."""
 
     @classmethod
     def of(cls, gaps: bool, unit_effects: bool, period_effects: bool, factors: Factors | None, values: Array) -> Self:
@@ -51,9 +56,10 @@ class Cells:
         for vector in vectors:
             rest = cells.within(vector)
             length = np.sqrt(over_time(rest, rest))
-            cells = cls(used, stack([cells.basis, rest / np.where(length > 1e-6, length, np.inf)]), cells.loadings)
+            cells = replace(cells, basis=stack([cells.basis, rest / np.where(length > 1e-6, length, np.inf)]))
+        cells = replace(cells, constant=unit_effects and not gaps)
         if factors is None:
-            return cells
+            return replace(cells, alike=period_effects)
         # Least squares on the factors, by back-substitution in the basis.
         residual, loadings = (mixed(factors.combination, cells.kept(values)) - factors.period_effects) * used, []
         for place in reversed(range(unit_effects, len(vectors))):
@@ -61,7 +67,7 @@ class Cells:
             pivot = over_time(own, vectors[place] * used)
             loadings.append(over_time(own, residual) / np.where(pivot > 0, pivot, np.inf))
             residual = residual - loadings[-1] * vectors[place]
-        return cls(used, cells.basis, stack([cells.loadings[..., None, :], *loadings[::-1]])[..., 0, :])
+        return replace(cells, loadings=stack([cells.loadings[..., None, :], *loadings[::-1]])[..., 0, :])
 
     @property
     def complete(self) -> bool:
@@ -78,12 +84,16 @@ class Cells:
     def within(self, values: Array) -> Array:
         """P_i applied to finite values."""
         values = values if self.complete else values * self.used
-        for vector in self.vectors:
-            values = values - vector * over_time(vector, values)
+        for place, vector in enumerate(self.vectors):
+            values = values - over_time(vector, values) * (
+                vector[..., :1, :] if self.constant and not place else vector
+            )
         return values
 
     def spread(self, coefficients: Array) -> Array:
-        """From (..., series, period, loading) coefficients to a stack."""
+        """From (..., series, period, loading) coefficients to a stack, or to what broadcasts to one."""
+        if self.alike:
+            return coefficients
         loadings = self.loadings[..., None, :, :]
         return np.asarray(coefficients * loadings if loadings.shape[-2] == 1 else coefficients @ loadings)
 
@@ -115,27 +125,6 @@ class Cells:
         valid = ((missed < 1e-6) & (np.abs(weights) < LARGEST_WEIGHT)).all(axis=-1, keepdims=True)
         valid = valid & (np.count_nonzero(diagonal != 1, axis=-1, keepdims=True) > len(self.vectors) + 1)
         return np.moveaxis(weights * valid, -3, -1), np.moveaxis(valid, -3, -1)
-
-
-def stack(parts: list[Array]) -> Array:
-    """Joins stacks, whose other axes broadcast."""
-    *lead, _, n_periods, n_units = np.broadcast_shapes(*((*part.shape[:-3], 1, *part.shape[-2:]) for part in parts))
-    return np.concatenate([np.broadcast_to(p, (*lead, p.shape[-3], n_periods, n_units)) for p in parts], axis=-3)
-
-
-def stacked_series(*series: Array) -> Array:
-    return stack([values[..., None, :, :] for values in series])
-
-
-def flat(values: Array) -> Array:
-    """(..., series, cell)"""
-    return values.reshape(*values.shape[:-2], values.shape[-2] * values.shape[-1])
-
-
-def mixed(combinations: Array, values: Array) -> Array:
-    """(..., new series, series) combinations of a stack."""
-    rows = combinations @ flat(values)
-    return np.asarray(rows.reshape(*rows.shape[:-1], *values.shape[-2:]))
 
 
 def over_time(first: Array, second: Array) -> Array:

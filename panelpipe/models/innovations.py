@@ -8,9 +8,9 @@ from typing import Self
 
 import numpy as np
 
+from panelpipe.engine.passes.evaluation import Kernel
 from panelpipe.engine.passes.lockstep import run
 from panelpipe.engine.passes.series import Series, by_unit, filtered, minus
-from panelpipe.engine.passes.tiles import Kernel
 from panelpipe.inference.hypotheses import SPATIAL_ERROR, SPATIAL_LAG
 from panelpipe.inference.least_squares import independent, regress
 from panelpipe.inference.outcomes import Estimate

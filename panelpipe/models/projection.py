@@ -11,11 +11,13 @@ from typing import Any
 
 import numpy as np
 
+from panelpipe.engine.passes.evaluation import Kernel
 from panelpipe.engine.passes.factors import stacked
 from panelpipe.engine.passes.halos import Neighbourhood
-from panelpipe.engine.passes.moments import Moments, pending_moments
+from panelpipe.engine.passes.moments import Moments, moments
+from panelpipe.engine.passes.requests import Request, lazily
 from panelpipe.engine.passes.series import ByPeriod, Series, minus
-from panelpipe.engine.passes.tiles import Engine, Kernel
+from panelpipe.engine.passes.tiles import Engine
 from panelpipe.engine.traces.sums import pair_sums
 from panelpipe.models.absorbed import Absorbed
 from panelpipe.panel.arrays import Array
@@ -123,10 +125,12 @@ class Projection(ABC):
         pending = self.pending(series)
         return pending.finish(*self.engine.compute(pending.lazy, label="Cross products"))
 
-    def by_unit(self, series: Sequence[Series], kernel: Kernel) -> list[Lazy]:
+    def by_unit(self, series: Sequence[Series], kernel: Kernel, merge: Kernel | None = None) -> list[Lazy]:
         """A kernel's result on each block of units, with the unit effects taken off the series."""
-        kernel = partial(_within_units, kernel) if self.absorbed.units else kernel
-        return self.engine.by_unit(series, kernel, self.absorbed.first_period)
+        return self.engine.by_unit(series, self.within(kernel), self.absorbed.first_period, merge)
+
+    def within(self, kernel: Kernel) -> Kernel:
+        return partial(_within_units, kernel) if self.absorbed.units else kernel
 
 
 @dataclass(frozen=True)
@@ -152,8 +156,11 @@ class PanelProjection(Projection):
         return Stratum(1, self.rank, loading=self.copies), Stratum(self.copies - 1, self.size - self.rank)
 
     def pending(self, series: Sequence[Series]) -> Pending[Projected]:
-        moments = pending_moments(self.engine, series, self.absorbed.first_period)
-        return Pending(moments.lazy, lambda sums: self.of_moments(moments.finish(sums)))
+        request = self.request(series)
+        return Pending(lazily(self.engine, [request], self.absorbed.first_period), lambda sums: request.finish(*sums))
+
+    def request(self, series: Sequence[Series]) -> Request[Projected]:
+        return moments(self.engine, series, self.absorbed.first_period).then(self.of_moments)
 
     def of_moments(self, moments: Moments) -> Projected:
         strata = [moments.interaction]
@@ -169,10 +176,14 @@ class PanelProjection(Projection):
     def remainder(self, projected: Projected, outcome: Series, regressors: list[Series], slopes: Array) -> Series:
         if not self.absorbed.periods:
             return minus(outcome, regressors, slopes)
+        means = ByPeriod(self.period_means(projected, outcome, regressors, slopes))
+        return minus(outcome, [*regressors, means], np.concatenate([slopes, np.ones((*slopes.shape[:-1], 1))], axis=-1))
+
+    def period_means(self, projected: Projected, outcome: Series, regressors: list[Series], slopes: Array) -> Array:
+        """Those of outcome - regressors × slopes."""
         assert projected.moments is not None
         own, explained = (projected.moments.of(series).period_means for series in ([outcome], regressors))
-        means = ByPeriod((own - explained @ slopes[..., None])[..., 0])
-        return minus(outcome, [*regressors, means], np.concatenate([slopes, np.ones((*slopes.shape[:-1], 1))], axis=-1))
+        return np.asarray((own - explained @ slopes[..., None])[..., 0])
 
     def trace(self, matrix: Matrix) -> float:
         """tr(JA)"""

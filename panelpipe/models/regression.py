@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -52,6 +53,11 @@ class LeastSquares:
     @property
     def residual_df(self) -> int:
         return self.projection.size - len(self.regressors)
+
+    @cached_property
+    def residual(self) -> Series:
+        """One recipe, so that the kernels of a pass share it."""
+        return self.residuals([self.model.outcome])[0]
 
     def including(self, series: Sequence[Series]) -> Self:
         """The same fit, from another pass that takes in other series."""

@@ -8,7 +8,6 @@ from collections.abc import Mapping, Sequence
 from typing import TypeVar
 
 import numpy as np
-from scipy import sparse
 
 from panelpipe.engine.passes.series import Field, Lag
 from panelpipe.engine.passes.tiles import Engine
@@ -16,11 +15,9 @@ from panelpipe.engine.traces.sums import reciprocal
 from panelpipe.inference.remarks import Remark
 from panelpipe.panel.arrays import Array
 from panelpipe.panel.panel import Matrix
-from panelpipe.panel.tiling import blocks
 from panelpipe.runtime.graph import Lazy
 
 FEWEST_UNITS = 30
-LINK_VALUES = 2**18
 Value = TypeVar("Value")
 
 
@@ -49,17 +46,7 @@ def unit_products(residual: Array, directions: Sequence[Array], shares: Array) -
 def mutual_variances(engine: Engine, pairs: Sequence[tuple[Matrix, Matrix]], variances: Field) -> Lazy:
     """(pair, ...): Σ_ij C_ij u_i u_j, for errors that are uncorrelated over time and have the variance u_i."""
     lags = [Lag(reciprocal(*pair), variances) for pair in pairs]
-    return engine.graph.total(engine.by_unit([variances, *lags], _with_first, engine.panel.n_periods - 1))
-
-
-def link_products(links: sparse.coo_array, source: Array, target: Array) -> Array:
-    """(..., link): a_i'b_j on each link from i to j, of two (..., period, unit) series. It assumes nothing in time."""
-    source, target = (np.ascontiguousarray(values.mT) for values in (source, target))
-    products = np.empty((*source.shape[:-2], links.nnz))
-    for some in blocks(links.nnz, max(LINK_VALUES // source.shape[-1], 1)):
-        ends = np.take(source, links.row[some], axis=-2), np.take(target, links.col[some], axis=-2)
-        products[..., some] = np.einsum("...et,...et->...e", *ends)
-    return products
+    return engine.sums([variances, *lags], _with_first, engine.panel.n_periods - 1)
 
 
 def _with_first(series: list[Array]) -> Array:

@@ -11,6 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from panelpipe.runtime.resident import resident
+
 Array: TypeAlias = NDArray[Any]
 
 
@@ -48,7 +50,7 @@ class MemoryGrid:
         return type(self)(self.values[..., periods, units])
 
     def read(self) -> Array:
-        return self.values
+        return np.asarray(self.values)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +64,11 @@ class MemoryRows:
     def of(cls, matrix: sparse.csr_array) -> Self:
         return cls(matrix.indptr, matrix.indices, matrix.data, matrix.shape[1])
 
+    @classmethod
+    def resident(cls, matrix: sparse.csr_array) -> Self:
+        """For a matrix that tasks will read."""
+        return cls(resident(matrix.indptr), resident(matrix.indices), resident(matrix.data), matrix.shape[1])
+
     def cut(self, rows: slice) -> Self:
         indptr = self.indptr[rows.start : rows.stop + 1]
         entries = slice(indptr[0] - self.indptr[0], indptr[-1] - self.indptr[0])
@@ -70,6 +77,6 @@ class MemoryRows:
     def read(self) -> sparse.csr_array:
         # The constructor would copy arrays that are views of much larger ones.
         rows = sparse.csr_array((len(self.indptr) - 1, self.n_columns), dtype=self.data.dtype)
-        rows.indptr = (self.indptr - self.indptr[0]).astype(self.indices.dtype, copy=False)
-        rows.indices, rows.data = self.indices, self.data
+        rows.indptr = (np.asarray(self.indptr) - self.indptr[0]).astype(self.indices.dtype, copy=False)
+        rows.indices, rows.data = np.asarray(self.indices), np.asarray(self.data)
         return rows

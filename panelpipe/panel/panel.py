@@ -65,7 +65,7 @@ class Matrix:
             rows = rows.copy()
             rows.sum_duplicates()
             rows.eliminate_zeros()
-        return cls(rows.shape[0], MemoryRows.of(rows), MemoryRows.of(rows.T.tocsr()))
+        return cls(rows.shape[0], MemoryRows.resident(rows), MemoryRows.resident(rows.T.tocsr()))
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,6 @@
 """How a panel is cut into tiles."""
 
-import math
+import os
 
 TILE_CELLS = 2**20
 """Cells of one variable that a task reads: 8 MB, so a model of a dozen columns stays near 100 MB a task."""
@@ -9,7 +9,8 @@ MOST_UNITS = 2**17
 FEWEST_UNITS = 64
 LONG_CHUNK_PERIODS = 32
 CHUNK_CELLS = 2**16
-CACHE_VALUES = 2**16
+STRIP_CELLS = int(os.environ.get("SC", 2**16))
+STRIP_UNITS = int(os.environ.get("SU", 256))
 
 
 def tile_shape(n_periods: int, n_units: int) -> tuple[int, int]:
@@ -45,9 +46,9 @@ def blocks(length: int, size: int) -> list[slice]:
     return [slice(start, min(start + size, length)) for start in range(0, length, size)]
 
 
-def cache_blocks(shape: tuple[int, ...], axis: int, n_arrays: int) -> list[slice]:
-    """Slices along one axis that cut several arrays of one shape into pieces that fit in the processor's cache."""
-    return blocks(shape[axis], max(CACHE_VALUES * shape[axis] // max(math.prod(shape) * n_arrays, 1), 1))
+def strips(n_periods: int, n_units: int) -> list[slice]:
+    """Runs of units on which a few dozen series fit in the processor's cache."""
+    return blocks(n_units, _even_share(n_units, max(STRIP_CELLS // n_periods, STRIP_UNITS)))
 
 
 def _even_share(length: int, most: int) -> int:

@@ -7,7 +7,7 @@ from functools import cache
 from typing import TYPE_CHECKING, Any
 
 from panelpipe.runtime.progress import Reporter, progress_of, shows_progress
-from panelpipe.runtime.watch import watching
+from panelpipe.runtime.watch import last_threads, watching
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -24,6 +24,12 @@ def active_client() -> "Client | None":
     except ValueError:
         return None
     return client
+
+
+def cluster_threads() -> int:
+    """As many as the active cluster had when it was last asked. Zero without one."""
+    client = active_client()
+    return 0 if client is None else last_threads.get(client, 0)
 
 
 def compute(*things: Any, label: str = "Computing") -> tuple[Any, ...]:

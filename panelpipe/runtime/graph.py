@@ -11,9 +11,13 @@ from typing import Any, Generic, TypeAlias, TypeVar
 import numpy as np
 
 from panelpipe.runtime import execution
+from panelpipe.runtime.resident import by_reference
 
 FAN_IN = 4
 """Fixed here, not taken from Dask's settings, so that sums are merged in one order on any cluster."""
+LARGEST_BUNDLE = FAN_IN**2
+TASKS_PER_THREAD = 2
+"""Work is bundled into fewer tasks only while each thread of the cluster still gets this many."""
 
 Lazy: TypeAlias = Any
 """A value that `Graph.compute` will deliver: a node of a Dask graph, or in an eager graph the value itself."""
@@ -37,6 +41,8 @@ class _Node:
     arguments: tuple[Any, ...]
     foreign: Any = None
     """The graph of the Dask collection that has this key already, if the node is not one of ours."""
+    inline: bool = False
+    """Whether it runs inside each task that uses it, and is no task of its own."""
 
 
 @dataclass(frozen=True)
@@ -52,20 +58,43 @@ class Graph:
         name = getattr(function, "__name__", "task").strip("_")
         return _Node(f"{name}-{uuid.uuid4().hex}", function, arguments)
 
+    def each(self, function: Callable[..., Any], calls: Sequence[tuple[Any, ...]]) -> list[Lazy]:
+        """A task for each tuple of arguments."""
+        return [self.task(function, *arguments) for arguments in calls]
+
+    def bundled(self, parts: Sequence[Lazy]) -> list[Lazy]:
+        """The same values, which must be small. On a cluster, runs of them are made by one task."""
+        size, members = self._bundle_size(len(parts)), list[Lazy]()
+        for start in range(0, len(parts), size) if size > 1 else ():
+            some = parts[start : start + size]
+            bundle = _Node(
+                f"{some[0].key.rpartition('-')[0]}-{uuid.uuid4().hex}", list, ([_inlined(part) for part in some],)
+            )
+            members += [self.picked(bundle, place) for place in range(len(some))]
+        return members or list(parts)
+
     def part(self, whole: Lazy, key: Any) -> Lazy:
         return self.task(operator.getitem, whole, key)
 
-    def merged(self, parts: Sequence[Lazy], merge: Callable[[list[Any]], Any]) -> Lazy:
-        """Merge neighbouring parts in a tree whose shape depends on their number alone."""
-        level = list(parts)
+    def picked(self, whole: Lazy, key: Any) -> Lazy:
+        """A part that takes no task. Whoever uses it is sent the whole."""
+        return _inlined(self.part(whole, key))
+
+    def merged(self, parts: Sequence[Lazy], merge: Callable[[list[Any]], Any], absorb: bool = False) -> Lazy:
+        """Merge neighbouring parts in a tree whose shape depends on their number alone.
+
+        With `absorb`, for parts that nothing else uses, one task on a cluster may make a whole branch of that tree.
+        """
+        level, size = list(parts), self._bundle_size(len(parts)) if absorb else 1
         while len(level) > 1:
+            level, size = list(map(_inlined, level)) if size > 1 else level, size // FAN_IN
             groups = [level[start : start + FAN_IN] for start in range(0, len(level), FAN_IN)]
             level = [self.task(merge, group) if len(group) > 1 else group[0] for group in groups]
         return level[0]
 
-    def total(self, parts: Sequence[Lazy]) -> Lazy:
+    def total(self, parts: Sequence[Lazy], absorb: bool = False) -> Lazy:
         """The sum of numbers or arrays, or of tuples or dataclasses of them."""
-        return self.merged(parts, add_up)
+        return self.merged(parts, add_up, absorb)
 
     def compute(self, *values: Lazy, label: str = "Computing") -> tuple[Any, ...]:
         if not any(isinstance(value, _Node) for value in values):
@@ -80,6 +109,13 @@ class Graph:
             results: tuple[Any, ...] = execution.compute(Delayed(last.key, _tasks(last)), label=label)[0]
         return results
 
+    def _bundle_size(self, count: int) -> int:
+        """A power of the fan-in. A scheduler takes milliseconds over each task, where threads take next to none."""
+        threads, size = 0 if self.eager else execution.cluster_threads(), 1
+        while threads and size < LARGEST_BUNDLE and count >= size * FAN_IN * TASKS_PER_THREAD * threads:
+            size *= FAN_IN
+        return size
+
 
 def blocks_of(array: Any) -> dict[tuple[int, ...], Lazy]:
     """The blocks of a Dask array by their position, as arguments for the tasks of a graph that is not eager."""
@@ -92,6 +128,7 @@ def side_by_side(parts: Sequence[Lazy], shapes: Sequence[tuple[int, int]]) -> An
     import dask.array
 
     name = f"blocks-{uuid.uuid4().hex}"
+    parts = [replace(part, inline=False) if isinstance(part, _Node) and part.inline else part for part in parts]
     tasks: dict[Any, Any] = _tasks(_Node(name, tuple, (list(parts),)))
     del tasks[name]
     for place, part in enumerate(parts):
@@ -108,19 +145,27 @@ def add_up(parts: list[Any]) -> Any:
     return reduce(operator.add, parts)
 
 
+def _inlined(value: Lazy) -> Lazy:
+    return replace(value, inline=True) if isinstance(value, _Node) and value.foreign is None else value
+
+
 def _tasks(last: _Node) -> dict[str, Any]:
     """The graph behind a node, in time linear in its size; chaining `dask.delayed` copies it at every step."""
     from dask.task_spec import List, Task, TaskRef
 
     tasks: dict[str, Any] = {}
-    waiting, foreign = [last], {}
+    waiting, foreign, client = [last], {}, execution.active_client()
 
     def refer(argument: Any) -> Any:
+        if isinstance(argument, _Node) and argument.inline:
+            return Task(None, argument.function, *map(refer, argument.arguments))
         if isinstance(argument, _Node):
             waiting.append(argument)
             return TaskRef(argument.key)
         if isinstance(argument, list) and any(isinstance(item, _Node) for item in argument):
             return List(*map(refer, argument))
+        if client is not None and (reference := by_reference(argument, client)):
+            return Task(None, reference[0], List(*reference[1]))
         return argument
 
     while waiting:

@@ -38,6 +38,20 @@ def read(url: str, start: int = 0, stop: int | None = None) -> bytes | None:
         raise
 
 
+def read_into(path: str, buffer: Any) -> Any:
+    """The part of a buffer of bytes that a local file fills, or None when there is no such file."""
+    try:
+        with open(path, "rb", buffering=0) as file:
+            size = 0
+            while size < len(buffer) and (more := file.readinto(buffer[size:])):
+                size += more
+            return buffer[:size]
+    except OSError as error:
+        if _is_absent(error, path) or isinstance(error, IsADirectoryError):
+            return None
+        raise
+
+
 def _is_absent(error: OSError, url: str) -> bool:
     impossible_name = error.errno == errno.EINVAL and not is_remote(url)  # a pattern, on Windows
     return impossible_name or isinstance(error, FileNotFoundError | NotADirectoryError)

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 POLL_SECONDS = 1.0
 ANSWER_SECONDS = 30.0
 _checked: "WeakKeyDictionary[Client, set[str]]" = WeakKeyDictionary()
+last_threads: "WeakKeyDictionary[Client, int]" = WeakKeyDictionary()
 
 
 class Watch:
@@ -35,7 +36,7 @@ class Watch:
             return
         except OSError as error:
             raise _lost(error) from None
-        self.n_threads = sum(workers.values())
+        self.n_threads = last_threads[self.client] = sum(workers.values())
         if workers:
             self._wait = Wait(quiet_seconds=POLL_SECONDS)
         else:

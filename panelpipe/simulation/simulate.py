@@ -20,6 +20,7 @@ from panelpipe.interface.public import public
 from panelpipe.io.options import check_options, located
 from panelpipe.io.settings_file import check_settings
 from panelpipe.io.store.writer import Receipt, StoredWeights, StoreWriter, Target
+from panelpipe.io.weights.order import compact_order, take
 from panelpipe.io.weights.scale import standardize
 from panelpipe.io.weights.weights import Weights
 from panelpipe.panel.arrays import Array
@@ -37,6 +38,7 @@ from panelpipe.simulation.streams import Streams, digest
 from panelpipe.simulation.weights_files import WeightsFiles, own_sources
 
 SLAB_CELLS = 2**22
+_FINISHED = "finished "
 
 
 @public
@@ -78,13 +80,18 @@ def simulate(store: str | os.PathLike[str], *, seed: int = 0, overwrite: bool = 
     store = located(store, check_options({"storage_options": process.get("storage_options")}))
     with StoreWriter(store, overwrite=overwrite) as writer:
         layout = layout_of(described, seed, given).ordered()
-        weights = {role: StoredWeights(*standardize(links)) for role, links in layout.links.items()}
         common = Common.draw(described, layout, Streams(digest("common", seed), [0]))
-        ids, groups = layout.ids, layout.groups
+        order = None if layout.groups is not None else compact_order(layout.links.values())
+        ids, groups = layout.ids if order is None else layout.ids[order], layout.groups
+        weights = {role: StoredWeights(*standardize(links)) for role, links in layout.links.items()}
         del layout
         target = writer.declare(described.periods, len(ids), dict.fromkeys(["y", *described.names]))
-        setup = _Setup(described, target, seed, SLAB_CELLS)
+        setup = _Setup(described, target, seed, SLAB_CELLS, moves=order is not None)
+        if order is not None:
+            setup.put("order", {"order": order})
         receipts = _write(setup, common, {role: w.matrix for role, w in weights.items()})
+        if order is not None:
+            weights = {role: StoredWeights(take(w.matrix, order), w.divisors[order]) for role, w in weights.items()}
         manifest = writer.describe(
             receipts,
             ids=ids,
@@ -117,6 +124,8 @@ class _Setup:
     target: Target
     seed: int
     slab_cells: int
+    moves: bool = False
+    """Whether the store has the units in another order than they are drawn in. Everything then goes through slabs."""
 
     @property
     def unit_blocks(self) -> list[slice]:
@@ -151,8 +160,9 @@ def _write(setup: _Setup, common: Common, matrices: Mapping[Role, sparse.csr_arr
         graph.task(_draw_block, setup, number, common.cut(units)) for number, units in enumerate(setup.unit_blocks)
     ]
     receipts = list(graph.compute(*drawn, label="Drawing"))
-    if setup.process.is_local:
+    if setup.process.is_local and not setup.moves:
         return receipts
+    matrices = {} if setup.process.is_local else matrices
     for role, matrix in matrices.items():
         setup.put(role, {"data": matrix.data, "indices": matrix.indices, "indptr": matrix.indptr})
     spreader = graph.task(_load_weights, setup, tuple(matrices))
@@ -171,12 +181,14 @@ def _draw_block(setup: _Setup, number: int, common: Common) -> Receipt:
     variables = draw_regressors(process, streams, common.n_units)
     inputs = draw_inputs(process, streams, variables, common)
     if process.is_local:
-        variables |= observed(spread(process, Spreader({}), inputs, None), inputs)
-    else:
-        for place, periods in enumerate(setup.slabs):
-            setup.put(f"{number}-{place}", {name: values[:, periods] for name, values in inputs.items()})
-    finished = {name: values[0, setup.discarded :] for name, values in variables.items() if name not in inputs}
-    return setup.target.write(slice(0, process.periods), setup.unit_blocks[number], finished)
+        variables, inputs = variables | observed(spread(process, Spreader({}), inputs, None), inputs), {}
+    finished = {name: values for name, values in variables.items() if name not in inputs}
+    if setup.moves:
+        inputs, finished = inputs | {_FINISHED + name: values for name, values in finished.items()}, {}
+    for place, periods in enumerate(setup.slabs if inputs else ()):
+        setup.put(f"{number}-{place}", {name: values[:, periods] for name, values in inputs.items()})
+    kept = {name: values[0, setup.discarded :] for name, values in finished.items()}
+    return setup.target.write(slice(0, process.periods), setup.unit_blocks[number], kept)
 
 
 def _load_weights(setup: _Setup, roles: Sequence[Role]) -> Spreader:
@@ -184,16 +196,17 @@ def _load_weights(setup: _Setup, roles: Sequence[Role]) -> Spreader:
     return Spreader({r: sparse.csr_array((p["data"], p["indices"], p["indptr"]), shape) for r, p in parts.items()})
 
 
-def _spread_slab(setup: _Setup, number: int, spreader: Spreader, before: Array | None) -> tuple[Receipt | None, Array]:
+def _spread_slab(
+    setup: _Setup, number: int, spreader: Spreader, before: Array | None
+) -> tuple[Receipt | None, Array | None]:
     pieces = [setup.get(f"{block}-{number}") for block in range(len(setup.unit_blocks))]
     inputs = {name: np.concatenate([piece.pop(name) for piece in pieces], axis=-1) for name in list(pieces[0])}
-    made, drawn, receipt = spread(setup.process, spreader, inputs, before), setup.slabs[number], None
-    if drawn.start >= setup.discarded:
-        periods, units = (
-            slice(drawn.start - setup.discarded, drawn.stop - setup.discarded),
-            slice(0, setup.target.shape[1]),
-        )
-        receipt = setup.target.write(
-            periods, units, {name: values[0] for name, values in observed(made, inputs).items()}
-        )
-    return receipt, made["y"][:, -1:].copy()
+    made = {} if setup.process.is_local else spread(setup.process, spreader, inputs, before)
+    last, drawn = made["y"][:, -1:].copy() if made else None, setup.slabs[number]
+    if drawn.start < setup.discarded:
+        return None, last
+    finished = {name.removeprefix(_FINISHED): inputs[name] for name in inputs if name.startswith(_FINISHED)}
+    order = setup.get("order")["order"] if setup.moves else slice(None)
+    finished = {name: values[0][:, order] for name, values in (finished | observed(made, inputs)).items()}
+    periods = slice(drawn.start - setup.discarded, drawn.stop - setup.discarded)
+    return setup.target.write(periods, slice(0, setup.target.shape[1]), finished), last

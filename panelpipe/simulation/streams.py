@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Callable, Iterable
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -51,7 +52,11 @@ class _HashedSeed(ISeedSequence):
         self._name = name
 
     def generate_state(self, n_words: int, dtype: Any = np.uint32) -> Array:
-        words = np.dtype(dtype).newbyteorder("<")
-        return np.frombuffer(hashlib.shake_128(self._name.encode()).digest(n_words * words.itemsize), words).astype(
-            dtype
-        )
+        words = _little_endian(dtype)
+        content = hashlib.shake_128(self._name.encode()).digest(n_words * words.itemsize)
+        return np.frombuffer(content, words).astype(dtype, copy=False)
+
+
+@cache
+def _little_endian(dtype: Any) -> np.dtype:
+    return np.dtype(dtype).newbyteorder("<")

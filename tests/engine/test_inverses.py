@@ -105,3 +105,12 @@ def test_solves_across_tiles(kind, iterate, monkeypatch):
         solved = tools.solve(matrix, np.array(coefficient), Column("y", Name("y")), first_period=1)
         expected = np.linalg.solve(np.eye(N) - coefficient * GRAPHS[kind], Y[1:].T).T
         np.testing.assert_allclose(tools.engine.compute(tools.gather(solved, 1))[0], expected, atol=1e-9)
+
+
+def test_the_eigenvalues_of_a_narrow_band(monkeypatch):
+    order = np.random.default_rng(0).permutation(900)
+    weights = row_standardised(lattice(180, 5, queen=True)).toarray()[order][:, order]
+    expected, engine = np.linalg.slogdet(np.eye(900) - 0.7 * weights)[1], Engine(panel_of({"y": order[None]}, weights))
+    monkeypatch.setattr(np.linalg, "eigvalsh", None)
+    found = Inverses.of(engine).spectrum(engine.panel.matrix("lag")).log_determinant(np.array([0.7]))[0]
+    assert found == pytest.approx([expected], rel=1e-11)

@@ -3,9 +3,10 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from panelpipe.engine.passes import program
+from panelpipe.engine.passes import evaluation, halos
 from panelpipe.engine.passes.moments import moments
-from panelpipe.engine.passes.series import ByPeriod, Earlier, Lag, combine
+from panelpipe.engine.passes.requests import Request, serve
+from panelpipe.engine.passes.series import ByPeriod, Earlier, Lag, Reach, by_unit, combine
 from panelpipe.engine.passes.tiles import Engine
 from panelpipe.panel.design import Column
 from panelpipe.panel.expressions import Name
@@ -17,8 +18,12 @@ SAMPLE = draw(W, 7, 0)
 TILES = [(7, 23), (1, 1), (3, 5), (2, 23), (7, 10)]
 
 
+def moments_of(engine, series):
+    return serve(engine, [moments(engine, series)], 0, "")[0]
+
+
 @pytest.mark.parametrize("tile", TILES)
-def test_nested_lags_equal_dense_products(tile):
+def test_nested_lags_equal_dense_products(tile, loops):
     engine = Engine(panel_of(SAMPLE, W, M, tile))
     lag, error = engine.panel.weights.values()
     mixed = combine([Earlier(Lag(lag, Y)), X, ByPeriod(np.arange(7.0))], [2, -1, 1])
@@ -29,8 +34,8 @@ def test_nested_lags_equal_dense_products(tile):
 
 
 @pytest.mark.parametrize("tile", TILES)
-def test_moments_are_the_parts_of_a_two_way_analysis_of_variance(tile):
-    found = moments(Engine(panel_of(SAMPLE, W, tile=tile)), [Y, X])
+def test_moments_are_the_parts_of_a_two_way_analysis_of_variance(tile, loops):
+    found = moments_of(Engine(panel_of(SAMPLE, W, tile=tile)), [Y, X])
     values = np.stack([SAMPLE["y"], SAMPLE["x1"]], axis=-1)
     level = values.mean(axis=(0, 1))
     units, periods = values.mean(axis=0, keepdims=True) - level, values.mean(axis=1, keepdims=True) - level
@@ -40,9 +45,9 @@ def test_moments_are_the_parts_of_a_two_way_analysis_of_variance(tile):
         np.testing.assert_allclose(factor.T @ factor, rows.T @ rows, rtol=1e-11)
 
 
-def test_nearly_collinear_columns_keep_their_digits():
+def test_nearly_collinear_columns_keep_their_digits(loops):
     close = {"y": SAMPLE["x1"] + 1e-7 * SAMPLE["y"], "x1": SAMPLE["x1"]}
-    left = [moments(Engine(panel_of(s, W, tile=(3, 5))), [X, Y]).interaction[1, 1] for s in (close, SAMPLE)]
+    left = [moments_of(Engine(panel_of(s, W, tile=(3, 5))), [X, Y]).interaction[1, 1] for s in (close, SAMPLE)]
     assert abs(left[0]) == pytest.approx(1e-7 * abs(left[1]), rel=1e-7)
 
 
@@ -73,13 +78,14 @@ def test_a_task_on_a_power_law_graph_receives_only_its_own_halo(monkeypatch):
     sources, targets = np.repeat(np.arange(n), 3), random.choice(n, 3 * n, p=popularity / popularity.sum())
     weights = sparse.csr_array((1.0 * (sources != targets), (sources, targets)), shape=(n, n))
     y, received = random.normal(size=(2, n)), []
-    lag = program.halos.lag
+    lag = halos.BlockLinks.lag
 
-    def recording(links, values, halo):
-        received.append(sum(piece.shape[-1] for piece in halo))
-        return lag(links, values, halo)
+    def recording(links, units, own, halo):
+        received.append(own.shape[-1] - 1000 + halo.shape[-1])
+        return lag(links, units, own, halo)
 
-    monkeypatch.setattr(program.halos, "lag", recording)
+    monkeypatch.setattr(halos.BlockLinks, "lag", recording)
+    monkeypatch.setattr("panelpipe.engine.passes.tiles.SHARED_VALUES", n - 1)
     engine = Engine(panel_of({"y": y}, weights, tile=(2, 1000)))
     strips = engine.compute(*engine.by_unit([Lag(engine.panel.matrix("lag"), Y)], np.stack))
     np.testing.assert_allclose(np.concatenate(strips, axis=-1)[0], (weights @ y.T).T, atol=1e-12)
@@ -87,20 +93,71 @@ def test_a_task_on_a_power_law_graph_receives_only_its_own_halo(monkeypatch):
     assert max(received) < n / 10
 
 
-def test_thick_halos_are_exchanged_a_few_periods_at_a_time(monkeypatch):
-    monkeypatch.setattr("panelpipe.engine.passes.tiles.EXCHANGED_VALUES", 120)
+@pytest.mark.parametrize(("exchanged", "shared"), [(120, 0), (0, 46)])
+def test_thick_halos_are_exchanged_a_few_periods_at_a_time(monkeypatch, loops, exchanged, shared):
+    monkeypatch.setattr("panelpipe.engine.passes.tiles.EXCHANGED_VALUES", exchanged)
+    monkeypatch.setattr("panelpipe.engine.passes.tiles.SHARED_VALUES", shared)
     engine, order = Engine(panel_of(SAMPLE, W, tile=(7, 5))), []
     series = [Lag(engine.panel.matrix("lag"), Y)]
-    assert len(engine.time_blocks(series, 0)) == 4
-    evaluate = program._Evaluation.value
+    assert len(engine.tiles(series, np.stack)[0]) == 4
+    evaluate = evaluation._Strip.value
     monkeypatch.setattr(
-        program._Evaluation,
+        evaluation._Strip,
         "value",
-        lambda self, *a, **k: order.append(self.tile.periods.start) or evaluate(self, *a, **k),
+        lambda self, *a, **k: order.append(self.evaluation.tile.periods.start) or evaluate(self, *a, **k),
     )
     strips = engine.compute(*engine.by_unit(series, np.stack))
     np.testing.assert_allclose(np.concatenate(strips, axis=-1)[0], SAMPLE["y"] @ W.T, atol=1e-12)
     assert order == sorted(order)
+
+
+def ring(n):
+    """Links to the units one before and two after, with unequal weights, so that halos are thin."""
+    weights = np.random.default_rng(0).uniform(0.2, 1, (2, n))
+    return weights[0] * np.roll(np.eye(n), -1, axis=1) + weights[1] * np.roll(np.eye(n), 2, axis=1)
+
+
+def side_by_side(strips):
+    return np.concatenate(strips, axis=-1)
+
+
+@pytest.mark.parametrize("weights", [ring(200), directed(200, 0, islands=3)], ids=["thin", "thick"])
+@pytest.mark.parametrize("tile", [(7, 200), (7, 70), (3, 70)])
+def test_strips_and_borders_give_the_dense_products_three_lags_deep(weights, tile, loops):
+    sample = draw(weights, 7, 0)
+    engine = Engine(panel_of(sample, weights, tile=tile))
+    matrix = engine.panel.matrix("lag")
+    inner = combine([Lag(matrix, Y), X], [2, -1])
+    series = [Lag(matrix, Earlier(Lag(matrix.transposed, combine([inner, Y], [1, 3])))), inner]
+    found = side_by_side(engine.compute(*engine.by_unit(series, np.stack, 1, side_by_side)))
+    dense = 2 * sample["y"] @ weights.T - sample["x1"]
+    expected = [(dense + 3 * sample["y"])[:-1] @ weights @ weights.T, dense[1:]]
+    np.testing.assert_allclose(found, expected, rtol=1e-11, atol=1e-11)
+
+
+@pytest.mark.parametrize("weights", [ring(200), directed(200, 0, islands=3)], ids=["thin", "thick"])
+def test_requests_share_a_pass_and_its_series(weights, loops):
+    sample, seen = draw(weights, 7, 0), []
+    engine = Engine(panel_of(sample, weights, tile=(7, 70)))
+    doubled = by_unit(lambda values: seen.append(values.shape[-1]) or 2 * values, Y)
+
+    def on_links(series):
+        (near,) = series
+        return near.link_products(near.values, near.values**2) @ near.links.data
+
+    requests = [Request([doubled], np.sum, float), Request.known(5), Request([doubled, X], np.sum, float)]
+    y = 2 * sample["y"]
+    assert serve(engine, requests, 0, "") == pytest.approx([y.sum(), 5, y.sum() + sample["x1"].sum()], rel=1e-12)
+    assert sum(seen) == 200
+    (linked,) = serve(engine, [Request([Reach(engine.panel.matrix("lag"), doubled)], on_links, float)], 0, "")
+    assert linked == pytest.approx((weights * (y.T @ y**2)).sum(), rel=1e-11)
+
+
+def test_only_the_border_of_a_block_is_evaluated_for_its_neighbours():
+    engine, seen = Engine(panel_of(draw(ring(200), 7, 0), ring(200), tile=(7, 100))), []
+    noted = by_unit(lambda values: seen.append(values.shape[-1]) or values, Y)
+    engine.compute(engine.sums([Lag(engine.panel.matrix("lag"), noted)], np.sum))
+    assert sorted(seen) == [3, 3, 100, 100]
 
 
 def test_very_many_series_narrow_the_tiles():

@@ -32,7 +32,7 @@ def test_reproduces_table_23_to_every_digit():
 
 @pytest.mark.parametrize("n_periods", [3, 8])
 @pytest.mark.parametrize(("kind", "approach"), [("asymmetric", "transformation"), *((w, "direct") for w in WEIGHTS)])
-def test_agrees_with_the_dense_formulas(kind, approach, n_periods):
+def test_agrees_with_the_dense_formulas(kind, approach, n_periods, loops):
     weights = WEIGHTS[kind]
     sample = draw(weights, n_periods, seed=4, lag=0.2)
     rows = run("dynamic", sample, weights, tile=(3, 9), approach=approach)["tests"]

@@ -79,6 +79,13 @@ def test_a_large_level(family, seed, name):
 
 
 @families
+def test_large_levels_in_strips(family, loops):
+    sample = sample_for(family, 0)
+    shifted = {name: values + 1e7 for name, values in sample.items()}
+    assert statistics(run(family, shifted, LAG, ERROR, tile=(9, 15))) == same(1e-6, run(family, sample, LAG, ERROR))
+
+
+@families
 @seeded
 @given(seed=seeds)
 def test_a_joint_test_is_a_plain_one_plus_an_adjusted_one(family, seed):

@@ -14,11 +14,15 @@ from tests.samples import FORMULA, directed, draw, panel_of, regressors, row_sta
 
 
 @pytest.mark.parametrize("effects", ["none", "unit", "time", "both"])
-def test_static_sandwich_and_moran_agree_with_dense_matrices(effects):
+@pytest.mark.parametrize("even", [False, True])
+def test_static_sandwich_and_moran_agree_with_dense_matrices(effects, even, loops):
     lag, error = row_standardised(directed(21, 1, neighbours=6, islands=1)), directed(21, 2, neighbours=5)
+    error = row_standardised(error) if even else error
     sample = draw(lag, 4, seed=1, lag=0.2)
     arrays = sample["y"], regressors(sample, intercept=effects == "none")
-    rows = run("static", sample, lag, error, tile=(3, 8), method="sandwich,moran", fixed_effects=effects)["tests"]
+    rows = run("static", sample, lag, error, tile=(3 + even, 8), method="sandwich,moran", fixed_effects=effects)[
+        "tests"
+    ]
     assert len(rows) == 6
     for row in rows:
         if row["method"] == "moran":

@@ -10,6 +10,8 @@ import sys
 import time
 from contextlib import suppress
 
+import dask
+import numpy as np
 import psutil
 import pytest
 from distributed import WorkerPlugin, get_task_stream
@@ -18,7 +20,9 @@ import panelpipe as pp
 from panelpipe import example
 from panelpipe.panel import tiling
 from panelpipe.runtime import cluster as clusters
-from tests.samples import FORMULA, draw, lattice, row_standardised, statistics, tables
+from panelpipe.runtime import resident
+from panelpipe.runtime.graph import Graph
+from tests.samples import FORMULA, draw, lattice, row_standardised, run, statistics, tables
 
 
 @pytest.fixture(scope="module")
@@ -47,6 +51,56 @@ def test_two_processes_give_the_result_of_threads(stored, client):
             assert test(FORMULA, store).to_dict() == expected
     assert len({task["worker"] for task in stream.data if task["key"].startswith("run_tile")}) == 2
     assert len({os.getpid(), *client.run(os.getpid).values()}) == 3
+
+
+def test_bundles_take_fewer_tasks_and_change_no_digit(client, monkeypatch):
+    weights = row_standardised(lattice(700, 2))
+    sample, options = draw(weights, 5, 0), {"tested": "spatial_error", "estimated": "time_lag"}
+
+    def results():
+        with get_task_stream(client) as stream:
+            found = [
+                run(family, sample, weights, tile=(5, 40), **own)
+                for family, own in (("dynamic", {}), ("general", options))
+            ]
+        return found, len(stream.data)
+
+    pp.static_tests(example.FORMULA, example.DATA, example.WEIGHTS, unit="state", time="year", conditional=False)
+    bundled, n_tasks = results()
+    monkeypatch.setattr("panelpipe.runtime.graph.LARGEST_BUNDLE", 1)
+    apart, n_apart = results()
+    assert bundled == apart
+    assert n_tasks < n_apart / 2  # 35 blocks on two threads make bundles of four
+
+
+def test_data_in_memory_is_sent_once(client, monkeypatch):
+    monkeypatch.setattr(tiling, "MOST_UNITS", 130)
+    monkeypatch.setattr(resident, "FEWEST_BYTES", 0)
+    weights = row_standardised(lattice(20, 25))
+    data, edges = tables(draw(weights, 6, 0), weights)
+    options = {"unit": "unit", "time": "time", "tested": "spatial_error", "estimated": "spatial_lag"}
+    with monkeypatch.context() as patch:
+        patch.setattr("panelpipe.runtime.execution.active_client", lambda: None)
+        with dask.config.set(scheduler="threads"):
+            expected = pp.general_tests(FORMULA, data, edges, **options).to_dict()
+
+    def never(self, protocol):
+        raise AssertionError("an array travelled in a graph")
+
+    monkeypatch.setattr(resident.Resident, "__reduce_ex__", never)
+    with get_task_stream(client) as stream:
+        assert pp.general_tests(FORMULA, data, edges, **options).to_dict() == expected
+    # Three variables in four blocks, and the three arrays of the weights and of their transpose.
+    assert sum(task["key"].startswith("data-") for task in stream.data) == 3 * 4 + 6
+
+
+def test_data_in_memory_outlives_the_workers_that_held_it(client):
+    values, graph = resident.resident(np.arange(80_000.0).reshape(2, -1), 15_000), Graph(eager=False)
+    assert graph.compute(graph.task(np.sum, values[:, :]))[0] == np.asarray(values).sum()
+    client.restart_workers(list(client.nthreads()))
+    np.testing.assert_array_equal(
+        graph.compute(graph.task(np.array, values[1:, 14_000:31_000]))[0][0], np.arange(54_000, 71_000)
+    )
 
 
 def test_every_listener_is_on_loopback(client):

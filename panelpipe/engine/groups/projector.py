@@ -11,12 +11,10 @@ import numpy as np
 
 from panelpipe.engine.groups.sums import Blocks, Groups, Members, each
 from panelpipe.engine.passes.factors import factor_of, stacked
-from panelpipe.engine.passes.moments import CACHE_UNITS
 from panelpipe.engine.passes.series import Field, Series
 from panelpipe.engine.passes.tiles import Engine
 from panelpipe.panel.arrays import Array
 from panelpipe.panel.design import INTERCEPT
-from panelpipe.panel.tiling import blocks
 from panelpipe.runtime.graph import Lazy
 
 CONSTANT = 1e-9
@@ -118,7 +116,7 @@ def _counts(basis: Array, ranks: Array) -> Array:
 
 
 def _factor(values: Array) -> Array:
-    return factor_of(lambda: (values[..., units] for units in blocks(values.shape[-1], CACHE_UNITS)))
+    return factor_of(values)
 
 
 def _sum_of_squares(values: Array) -> Array:

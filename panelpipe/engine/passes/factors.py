@@ -3,23 +3,24 @@
 Least squares on the factor gives the coefficients and sums of squares of least squares on the data.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from panelpipe.engine.passes.products import cross
 from panelpipe.panel.arrays import Array
 
 SMALLEST_PIVOT = 1e-2
 """Cross products square the condition number. Below this pivot they would lose over four digits, so QR takes over."""
 
 
-def factor_of(pieces: Callable[[], Iterable[Array]], by_replication: bool = False) -> Array:
-    """The (..., k, k) factor of data that comes in (..., k, observation) pieces. They may be asked for twice.
+def factor_of(rows: Array) -> Array:
+    """The (..., k, k) factor of (..., k, observation) data."""
+    return factor_from(cross_products(rows), lambda: rows)
 
-    The pieces divide the observations, or with `by_replication` the first axis.
-    """
-    each = [piece @ piece.mT for piece in pieces()] if by_replication else None
-    products = np.concatenate(each) if each else np.asarray(sum(map(_products, pieces())))
+
+def factor_from(products: Array, rows: Callable[[], Array]) -> Array:
+    """The same from the data's cross products. The data is asked for only if those would lose digits."""
     norms = np.sqrt(np.diagonal(products, axis1=-2, axis2=-1))
     divisors = np.where(norms > 0, norms, 1.0)
     identity = np.eye(norms.shape[-1])
@@ -29,8 +30,7 @@ def factor_of(pieces: Callable[[], Iterable[Array]], by_replication: bool = Fals
     correlations[delicate] = identity
     factor: Array = np.linalg.cholesky(correlations).mT * norms[..., None, :]
     if delicate.any():
-        whole = [np.concatenate(list(pieces()))] if by_replication else pieces()
-        factor[delicate] = stacked([stacked([piece[delicate].mT]) for piece in whole])
+        factor[delicate] = stacked([rows()[delicate].mT])
     return factor
 
 
@@ -43,10 +43,10 @@ def stacked(factors: Sequence[Array]) -> Array:
     return np.asarray(np.linalg.qr(rows, mode="r"))
 
 
-def _products(piece: Array) -> Array:
+def cross_products(piece: Array) -> Array:
     """piece @ piece.mT. Leaving out a row makes BLAS take its general kernel, twice as fast for so few columns."""
     products = np.empty((*piece.shape[:-1], piece.shape[-2]))
-    products[..., 1:, :] = piece[..., 1:, :] @ piece.mT
+    products[..., 1:, :] = cross(piece[..., 1:, :], piece)
     products[..., 0, 1:] = products[..., 1:, 0]
     products[..., 0, 0] = np.vecdot(piece[..., 0, :], piece[..., 0, :])
     return products

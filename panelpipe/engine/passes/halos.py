@@ -3,43 +3,129 @@
 The block that owns those units exports them, so a task receives only the values it needs, whatever the graph.
 """
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Self, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
-from panelpipe.panel.arrays import Array, SparseRows
+from panelpipe.panel.arrays import Array, MemoryRows, SparseRows
 from panelpipe.panel.tiling import blocks
 
 TRANSPOSED_ROWS = 256
 """Rows to transpose at a time, so that they stay in the processor's cache."""
+LINK_VALUES = 2**18
+DENSE_UNITS = 128
+
+Units: TypeAlias = slice | Array
+"""Some of a block's units, by their ascending positions in it."""
 
 
 @dataclass(frozen=True)
 class Neighbourhood:
     links: sparse.csr_array
-    """The block's rows. Columns number the block's own units, then its halo in ascending order."""
+    """Some units' rows. Columns number those units, and then their other neighbours."""
     values: Array
     """(..., period, column of `links`)"""
+    compiled: bool = False
+
+    @cached_property
+    def sources(self) -> Array:
+        """The unit that each link starts from."""
+        return np.repeat(np.arange(self.links.shape[0]), np.diff(self.links.indptr))
+
+    def link_products(self, source: Array, target: Array) -> Array:
+        """(..., link): a_i'b_j on each link from i to j, of two series that are laid out like the values."""
+        links, lead = self.links, source.shape[:-2]
+        if self.compiled and source.shape == target.shape and not set(lead) - {1}:
+            from panelpipe.engine.passes import compiled
+
+            indptr, indices, sums = _unsigned(links.indptr), _unsigned(links.indices), np.zeros(links.nnz)
+            compiled.add_link_products(indptr, indices, _rows(source), _rows(target), sums)
+            return sums.reshape(*lead, links.nnz)
+        source, target = (np.ascontiguousarray(values.mT) for values in (source, target))
+        products = np.empty((*lead, links.nnz))
+        for some in blocks(links.nnz, max(LINK_VALUES // source.shape[-1], 1)):
+            ends = np.take(source, self.sources[some], axis=-2), np.take(target, links.indices[some], axis=-2)
+            products[..., some] = np.einsum("...et,...et->...e", *ends)
+        return products
+
+
+@dataclass
+class BlockLinks:
+    """A block's rows of the weights. Their columns number some `own` values, and then those of a `halo`."""
+
+    rows: sparse.csr_array
+    first: int
+    """The column of the block's first unit."""
+    n_own: int
+    compiled: bool
+    _narrowed: dict[tuple[int, int], tuple[sparse.csr_array, Array]] = field(default_factory=dict)
+
+    @classmethod
+    def with_halo(cls, rows: sparse.csr_array, units: slice, compiled: bool) -> Self:
+        """For the block's own values, and its halo's in ascending order."""
+        return cls(_localised(rows, units)[0], 0, rows.shape[0], compiled)
+
+    def lag(self, units: Units, own: Array, halo: Array) -> Array:
+        """Entries keep their order, so a lag does not depend on the blocks."""
+        if self.compiled:
+            from panelpipe.engine.passes import compiled
+
+            places = np.arange(units.start, units.stop, dtype=np.uint32) if isinstance(units, slice) else units
+            lagged = np.empty((*own.shape[:-1], len(places)))
+            compiled.lag(*self._arrays, _unsigned(places), _rows(own), _rows(halo), _rows(lagged))
+            return lagged
+        if own.ndim > 2 and self.rows.shape == (own.shape[-1],) * 2 and isinstance(units, slice) and _suits_dense(own):
+            return np.reshape(_rows(own) @ self.rows.toarray()[units].T, (*own.shape[:-1], -1))
+        # SciPy multiplies fastest with each unit's periods side by side. One sample's result stays in that layout.
+        links, pieces = self._near(units, own, halo)
+        by_unit, start = np.empty((links.shape[1], own.size // own.shape[-1])), 0
+        for piece in map(_rows, pieces):
+            for rows in blocks(len(piece), TRANSPOSED_ROWS):
+                by_unit[start : start + piece.shape[1], rows] = piece[rows].T
+            start += piece.shape[1]
+        lagged = np.asarray(links @ by_unit).T
+        return lagged if own.ndim == 2 else np.ascontiguousarray(lagged).reshape(*own.shape[:-1], -1)
+
+    def neighbourhood(self, units: Units, own: Array, halo: Array) -> Neighbourhood:
+        links, pieces = self._near(units, own, halo)
+        return Neighbourhood(links, np.concatenate(pieces, axis=-1), self.compiled)
+
+    def neighbours(self, units: Array) -> Array:
+        """Those that are in the block."""
+        columns = self.rows[units].indices - self.first
+        return np.asarray(columns[(columns >= 0) & (columns < self.rows.shape[0])])
+
+    @cached_property
+    def _arrays(self) -> tuple[Array, ...]:
+        """The rows for the compiled loop, and whether each reaches into the halo."""
+        rows, on_border = self.rows, np.zeros(self.rows.shape[0], dtype=bool)
+        on_border[np.searchsorted(rows.indptr, np.flatnonzero(rows.indices >= self.n_own), side="right") - 1] = True
+        return _unsigned(rows.indptr), _unsigned(rows.indices), np.ascontiguousarray(rows.data), on_border
+
+    def _near(self, units: Units, own: Array, halo: Array) -> tuple[sparse.csr_array, list[Array]]:
+        """The rows of some units as in a `Neighbourhood`, and the pieces of its values."""
+        if isinstance(units, slice):
+            if units.stop - units.start == own.shape[-1]:
+                return self.rows, [own, halo]
+            span = units.start + self.first, units.stop + self.first
+            if span not in self._narrowed:
+                self._narrowed[span] = _localised(MemoryRows.of(self.rows).cut(units).read(), slice(*span))
+            first, (links, others) = own[..., slice(*span)], self._narrowed[span]
+        else:
+            first, (links, others) = own[..., units + self.first], _localised(self.rows[units], slice(0, 0), len(units))
+        inside, outside = np.split(others, [np.searchsorted(others, own.shape[-1])])
+        return links, [first, own.take(inside, axis=-1), halo.take(outside - own.shape[-1], axis=-1)]
 
 
 def owners(rows: SparseRows, units: slice, block_size: int) -> dict[int, int]:
     """The other blocks that hold part of this block's halo, and how many of its units each holds."""
     columns = rows.read().indices
-    holders, counts = np.unique(np.unique(columns[_outside(columns, units)]) // block_size, return_counts=True)
+    holders, counts = np.unique(_distinct(columns[_outside(columns, units)])[0] // block_size, return_counts=True)
     return dict(zip(holders.tolist(), counts.tolist(), strict=True))
-
-
-def localised(rows: sparse.csr_array, units: slice) -> sparse.csr_array:
-    """The rows as in `Neighbourhood.links`. Entries keep their order, so a lag does not depend on the blocks."""
-    size = units.stop - units.start
-    if size == rows.shape[1]:
-        return rows
-    outside = _outside(rows.indices, units)
-    halo, places = np.unique(rows.indices[outside], return_inverse=True)
-    columns = rows.indices - rows.indices.dtype.type(units.start)
-    columns[outside] = size + places
-    return sparse.csr_array((rows.data, columns, rows.indptr), shape=(size, size + len(halo)))
 
 
 def exports(transposed_rows: sparse.csr_array, units: slice, block_size: int) -> dict[int, Array]:
@@ -47,27 +133,47 @@ def exports(transposed_rows: sparse.csr_array, units: slice, block_size: int) ->
     size = units.stop - units.start
     outside = _outside(transposed_rows.indices, units)
     own = np.searchsorted(transposed_rows.indptr, outside, side="right") - 1
-    by_reader, positions = np.divmod(
-        np.unique(transposed_rows.indices[outside] // block_size * np.int64(size) + own), size
-    )
+    pairs = _distinct(transposed_rows.indices[outside] // block_size * np.int64(size) + own)[0]
+    by_reader, positions = np.divmod(pairs, size)
     readers, starts = np.unique(by_reader, return_index=True)
     return dict(zip(readers.tolist(), np.split(positions, starts[1:]), strict=False))
 
 
-def lag(links: sparse.csr_array, values: Array, halo: list[Array]) -> Array:
-    """Apply a block's rows to its (..., period, unit) values and the pieces of its halo.
+def _localised(rows: sparse.csr_array, units: slice, n_before: int = 0) -> tuple[sparse.csr_array, Array]:
+    """With columns for some units, or `n_before` empty ones, and then for the other units in use; and those units."""
+    size = units.stop - units.start + n_before
+    if size == rows.shape[1] and not n_before:
+        return rows, rows.indices[:0]
+    outside = _outside(rows.indices, units)
+    others, places = _distinct(rows.indices[outside])
+    columns = rows.indices - rows.indices.dtype.type(units.start)
+    columns[outside] = size + places
+    return MemoryRows(rows.indptr, columns, rows.data, size + len(others)).read(), others
 
-    SciPy multiplies fastest with each unit's periods side by side. One sample's result stays in that layout.
-    """
-    flat = [piece.reshape(-1, piece.shape[-1]) for piece in (values, *halo)]
-    by_unit, start = np.empty((links.shape[1], len(flat[0]))), 0
-    for piece in flat:
-        for rows in blocks(len(piece), TRANSPOSED_ROWS):
-            by_unit[start : start + piece.shape[1], rows] = piece[rows].T
-        start += piece.shape[1]
-    lagged = np.asarray(links @ by_unit).T
-    return lagged if values.ndim == 2 else np.ascontiguousarray(lagged).reshape(values.shape)
+
+def _distinct(numbers: Array) -> tuple[Array, Array]:
+    """The distinct values in order, and each number's place among them. Marking beats sorting where they are dense."""
+    if not len(numbers) or (span := int(numbers.max()) - (lowest := int(numbers.min())) + 1) > 16 * len(numbers):
+        return np.unique(numbers, return_inverse=True)
+    marked, places, shifted = np.zeros(span, dtype=bool), np.empty(span, dtype=np.int32), numbers - lowest
+    marked[shifted] = True
+    present = np.flatnonzero(marked)
+    places[present] = np.arange(len(present), dtype=np.int32)
+    return present + lowest, places[shifted]
+
+
+def _suits_dense(values: Array) -> bool:
+    """Many replications on a small map. A dense product would spread a gap to every unit."""
+    return values.shape[-1] <= min(DENSE_UNITS, values.size // values.shape[-1]) and bool(np.isfinite(values.sum()))
 
 
 def _outside(columns: Array, units: slice) -> Array:
     return np.flatnonzero((columns < units.start) | (columns >= units.stop))
+
+
+def _rows(values: Array) -> Array:
+    return values.reshape(math.prod(values.shape[:-1]), values.shape[-1])
+
+
+def _unsigned(positions: Array) -> Array:
+    return np.ascontiguousarray(positions, np.int32 if positions.dtype.kind == "i" else None).view(np.uint32)

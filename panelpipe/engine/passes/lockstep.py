@@ -17,7 +17,7 @@ def run(engine: Engine, passes: Passes[Result], first_period: int, label: str) -
     try:
         wanted = next(passes)
         while True:
-            wanted = passes.send(engine.total(engine.by_unit(wanted, tuple, first_period), label=label))
+            wanted = passes.send(engine.compute(engine.sums(wanted, tuple, first_period), label=label)[0])
     except StopIteration as finished:
         return cast(Result, finished.value)
 

@@ -5,20 +5,19 @@ Each tile centres on its own means. Merging adds the spread between the tiles' m
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from functools import partial
+from typing import Self
 
 import numpy as np
 
-from panelpipe.engine.passes.factors import factor_of, stacked
-from panelpipe.engine.passes.series import Series
+from panelpipe.engine.passes.factors import cross_products, factor_from, factor_of, stacked
+from panelpipe.engine.passes.products import flat, replications
+from panelpipe.engine.passes.requests import Request
+from panelpipe.engine.passes.series import Combination, Series
 from panelpipe.engine.passes.tiles import Engine
 from panelpipe.errors import InputError
 from panelpipe.panel.arrays import Array
-from panelpipe.panel.tiling import blocks, cache_blocks
-from panelpipe.runtime.graph import Pending
-
-CACHE_UNITS = 2**13
-"""Unit means that are centred and multiplied at a time, so that the work stays in the processor's cache."""
+from panelpipe.runtime.graph import Lazy
 
 
 @dataclass(frozen=True)
@@ -68,29 +67,30 @@ class Moments:
         )
         return type(self)(self.n_units, interaction, between, means, tuple(series))
 
+    def including(self, series: Series, equal: Combination, by_period: Array) -> Self:
+        """With one more series, which is equal to a combination of the others plus a value for each period."""
+        parts, weights = self.of(equal.parts), equal.coefficients[..., None]
+        interaction, between, means = (
+            np.concatenate([getattr(self, name), getattr(parts, name) @ weights], axis=-1)
+            for name in ("interaction", "between_units", "period_means")
+        )
+        means[..., -1] += by_period
+        return type(self)(self.n_units, interaction, between, means, (*self.series, series))
 
-def moments(engine: Engine, series: Sequence[Series], first_period: int = 0) -> Moments:
-    """One pass over the panel."""
-    pending = pending_moments(engine, series, first_period)
-    return pending.finish(*engine.compute(pending.lazy, label="Cross products"))
 
+def moments(engine: Engine, series: Sequence[Series], first_period: int = 0) -> Request[Moments]:
+    distinct, graph = tuple(dict.fromkeys(series)), engine.graph
 
-def pending_moments(engine: Engine, series: Sequence[Series], first_period: int = 0) -> Pending[Moments]:
-    """The same pass, to compute together with other work."""
-    distinct = tuple(dict.fromkeys(series))
-    graph = engine.graph
-    if len(engine.time_blocks(distinct, first_period)) == 1:
-        strips = engine.by_unit(distinct, _strip_moments, first_period)
-    else:
-        tiles = engine.tiles(distinct, _tile_moments, first_period)
-        strips = [graph.task(_forget_units, graph.merged(strip, _merge_periods)) for strip in tiles]
+    def by_tiles() -> list[Lazy]:
+        tiles = engine.tiles(distinct, partial(_tile_moments, engine.compiled), first_period, _side_by_side)
+        return [graph.task(_forget_units, graph.merged(column, _merge_periods)) for column in tiles]
 
     def finish(merged: Moments) -> Moments:
         if not np.isfinite(merged.norms).all():
             raise InputError("A column holds infinite values, or values so large that their squares are. Rescale it.")
         return replace(merged, series=distinct)
 
-    return Pending(graph.merged(strips, _merge_units), finish)
+    return Request(distinct, partial(_unit_moments, engine.compiled), finish, _merge_units, by_tiles)
 
 
 @dataclass(frozen=True)
@@ -102,33 +102,52 @@ class _TileMoments:
     """(..., period, series)"""
 
 
-def _tile_moments(series: list[Array]) -> _TileMoments:
-    *_, n_periods, n_units = series[0].shape
-    lead = np.broadcast_shapes(*(values.shape[:-2] for values in series))
-    unit_means, period_means = np.empty((*lead, len(series), n_units)), np.empty((*lead, n_periods, len(series)))
-    for index, values in enumerate(series):
-        unit_means[..., index, :] = np.ones(n_periods) @ values / n_periods
-        period_means[..., index] = values @ np.ones(n_units) / n_units
+def _tile_moments(compiled: bool, series: list[Array]) -> _TileMoments:
+    *lead, n_periods, n_units = shape = np.broadcast_shapes(*{values.shape for values in series})
+    unit_means, period_means = (np.empty((*lead, len(series), length)) for length in (n_units, n_periods))
+    products = []
+    for some in replications(shape, len(series)):
+        parts = [np.broadcast_to(values, shape)[some] if values.shape != shape else values[some] for values in series]
+        products.append(cross_products(flat(_two_way(compiled, parts, unit_means[some], period_means[some]))))
+
+    def rows() -> Array:
+        return flat(_two_way(compiled, [np.broadcast_to(values, shape) for values in series], unit_means, period_means))
+
+    return _TileMoments(factor_from(np.concatenate(products), rows), unit_means, period_means.mT)
+
+
+def _two_way(compiled: bool, series: list[Array], unit_means: Array, period_means: Array) -> Array:
+    """The stack of some series less their unit means and period effects. It fills in both kinds of mean."""
+    *lead, n_periods, n_units = series[0].shape
+    centred = np.empty((*lead, len(series), n_periods, n_units))
+    if compiled and not lead:
+        from panelpipe.engine.passes.compiled import centre
+
+        for arrays in zip(series, centred, unit_means, period_means, strict=True):
+            centre(*arrays)
+        return centred
+    np.stack(series, axis=-3, out=centred)
+    np.divide(np.ones(n_periods) @ centred, n_periods, out=unit_means)
+    period_means[...] = (centred.reshape(-1, n_units) @ np.ones(n_units)).reshape(period_means.shape) / n_units
     if n_periods == 1:
-        return _TileMoments(np.zeros((*lead, len(series), len(series))), unit_means, period_means)
+        return centred[..., :0]
     # Unit mean plus period effect is a product of two columns and two rows, which BLAS forms faster than broadcasting.
-    left = np.ones((*lead, len(series), n_periods, 2))
-    left[..., 1] = _centred(period_means.mT)
-    series = [np.broadcast_to(values, (*lead, n_periods, n_units)) for values in series]
+    left, right = np.ones((*period_means.shape, 2)), np.ones((*unit_means.shape[:-1], 2, n_units))
+    left[..., 1], right[..., 0, :] = _centred(period_means), unit_means
+    centred -= left @ right
+    return centred
 
-    def centred(piece: tuple[Any, ...]) -> Array:
-        means = unit_means[piece]
-        right = np.ones((*means.shape[:-1], 2, means.shape[-1]))
-        right[..., 0, :] = means
-        rows = left[piece[:-1]] @ right
-        for index, values in enumerate(series):
-            np.subtract(values[piece], rows[..., index, :, :], out=rows[..., index, :, :])
-        return np.asarray(rows.reshape(*rows.shape[:-2], -1))
 
-    # A piece is some whole replications, or else some units of the one sample.
-    runs = cache_blocks((*lead, n_periods, n_units), 0 if lead else -1, len(series))
-    pieces = [(some, ..., slice(None)) if lead else (..., some) for some in runs]
-    return _TileMoments(factor_of(lambda: map(centred, pieces), by_replication=bool(lead)), unit_means, period_means)
+def _side_by_side(strips: list[_TileMoments]) -> _TileMoments:
+    """The spread between the strips' unit means is not needed yet, since the means are kept."""
+    unit_means = np.concatenate([strip.unit_means for strip in strips], axis=-1)
+    merged = _merge_units(
+        [
+            Moments(one.unit_means.shape[-1], one.interaction, one.interaction[..., :0, :], one.period_means)
+            for one in strips
+        ]
+    )
+    return _TileMoments(merged.interaction, unit_means, merged.period_means)
 
 
 def _merge_periods(tiles: list[_TileMoments]) -> _TileMoments:
@@ -138,19 +157,18 @@ def _merge_periods(tiles: list[_TileMoments]) -> _TileMoments:
     spread = [
         np.sqrt(count) * _centred(tile.unit_means - unit_means) for tile, count in zip(tiles, counts, strict=True)
     ]
-    interaction = stacked([*(tile.interaction for tile in tiles), factor_of(lambda: spread)])
+    interaction = stacked([*(tile.interaction for tile in tiles), *map(factor_of, spread)])
     return _TileMoments(interaction, unit_means, np.concatenate([tile.period_means for tile in tiles], axis=-2))
 
 
 def _forget_units(strip: _TileMoments) -> Moments:
     n_periods, n_units = strip.period_means.shape[-2], strip.unit_means.shape[-1]
-    means = strip.unit_means.mean(axis=-1, keepdims=True)
-    between = factor_of(lambda: (strip.unit_means[..., units] - means for units in blocks(n_units, CACHE_UNITS)))
+    between = factor_of(_centred(strip.unit_means))
     return Moments(n_units, strip.interaction, np.sqrt(n_periods) * between, strip.period_means)
 
 
-def _strip_moments(series: list[Array]) -> Moments:
-    return _forget_units(_tile_moments(series))
+def _unit_moments(compiled: bool, series: list[Array]) -> Moments:
+    return _forget_units(_tile_moments(compiled, series))
 
 
 def _merge_units(strips: list[Moments]) -> Moments:

@@ -3,29 +3,31 @@
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, cast
+from typing import Any, NamedTuple, TypeAlias, cast
 
 import numpy as np
 
 from panelpipe.engine.passes import halos
-from panelpipe.engine.passes.program import (
+from panelpipe.engine.passes.evaluation import (
+    Kernel,
     NotFinite,
     Parcels,
-    Program,
     Tile,
+    export_all,
     export_halos,
+    joined_parcel,
     parcel_for,
     run_tile,
-    variables_of,
 )
-from panelpipe.engine.passes.series import ByUnit, Field, Lag, Reach, Series
+from panelpipe.engine.passes.program import SPATIAL, Program, variables_of
+from panelpipe.engine.passes.series import ByUnit, Field, Series
 from panelpipe.errors import InputError
 from panelpipe.panel.arrays import MemoryGrid
 from panelpipe.panel.design import Column
 from panelpipe.panel.panel import Matrix, Panel
-from panelpipe.panel.tiling import FEWEST_UNITS, blocks
+from panelpipe.panel.tiling import FEWEST_UNITS, blocks, strips
 from panelpipe.runtime import execution
-from panelpipe.runtime.graph import Graph, Lazy, Result
+from panelpipe.runtime.graph import Graph, Lazy, Result, add_up
 
 EAGER_UNITS = 1_000
 """A one-tile panel in memory with at most this many units is not worth scheduling."""
@@ -33,9 +35,22 @@ TASK_VALUES = 2**25
 """Values that a task may hold, over all its series: 256 MB."""
 EXCHANGED_VALUES = 2**25
 """Values of thick halos that are in transit at once, over all tasks: 256 MB."""
+SHARED_VALUES = 2**24
+"""Values of whole periods that each worker may hold in place of thick halos: 128 MB."""
 FEW_READERS = 2
+COMPILED_CELLS = int(__import__("os").environ.get("CC", 2**22))
+"""From this size a panel's passes repay the second that compiling their loops takes."""
 
-Kernel = Callable[[list[Any]], Any]
+_Cut: TypeAlias = tuple[Tile, list[Lazy], list[Lazy]]
+"""A tile, its blocks of the fields, and the parcels that it has received."""
+
+
+class _Route(NamedTuple):
+    """How a pass gets its halos."""
+
+    periods: int
+    """In a tile."""
+    shared: bool
 
 
 class Engine:
@@ -48,34 +63,53 @@ class Engine:
         pieces = -(-periods * units * n_series // TASK_VALUES)
         self.block_size = max(-(-units // pieces), min(units, FEWEST_UNITS))
         self.unit_blocks = blocks(panel.n_units, self.block_size)
+        self.compiled = panel.n_periods > 2 and panel.n_periods * panel.n_units >= COMPILED_CELLS
         small = periods >= panel.n_periods and panel.n_units <= min(units, EAGER_UNITS)
         in_memory = all(isinstance(variable.values, MemoryGrid) for variable in panel.variables.values())
         self.graph = Graph(eager=small and in_memory and execution.active_client() is None)
 
-    def whole_units(self, n_series: int) -> "Engine":
-        """An engine for the same panel whose tiles hold all the periods."""
+    def whole_units(self, n_series: int, n_held: int = 0) -> "Engine":
+        """An engine for the same panel whose tiles hold all the periods.
+
+        `n_held` is how many series its passes keep for a whole tile, if they are done in strips.
+        """
+        width = strips(self.panel.n_periods, self.panel.tile[1])[0].stop
+        if n_held and self.panel.n_periods * width * n_series <= TASK_VALUES // 4:
+            n_series = min(n_held, n_series)
         engine = Engine(replace(self.panel, tile=(self.panel.n_periods, self.panel.tile[1])), n_series)
         engine.graph = self.graph
         return engine
 
-    def tiles(self, series: Sequence[Series], kernel: Kernel, first_period: int = 0) -> list[list[Lazy]]:
-        """The kernel's result on every tile from `first_period` on, by unit block and then by time block."""
+    def tiles(
+        self, series: Sequence[Series], kernel: Kernel, first_period: int = 0, merge: Kernel | None = None
+    ) -> list[list[Lazy]]:
+        """The kernel's result on every tile from `first_period` on, by unit block and then by time block.
+
+        `merge` joins the kernel's results on consecutive runs of units. It lets a tile be done in strips, in cache.
+        """
         program, by_time, previous = Program(series, self.panel.weights.get("lag")), [], None
-        for periods in self.time_blocks(series, first_period):
-            by_time.append(self._across_units(program, periods, kernel, previous))
-            if self._periods_per_tile(program) < self.panel.tile[0]:
-                previous = self.graph.task(_nothing, [self.graph.task(_nothing, tile) for tile in by_time[-1]])
-        return [list(strip) for strip in zip(*by_time, strict=True)]
+        route = self._route(program)
+        for periods in self._time_blocks(route, first_period):
+            by_time.append(self._across_units(program, periods, (kernel, merge), previous, route.shared))
+            if route.periods < self.panel.tile[0]:
+                previous = self.graph.task(_nothing, self.graph.each(_nothing, [(tile,) for tile in by_time[-1]]))
+        return [list(column) for column in zip(*by_time, strict=True)]
 
-    def by_unit(self, series: Sequence[Series], kernel: Kernel, first_period: int = 0) -> list[Lazy]:
+    def by_unit(
+        self, series: Sequence[Series], kernel: Kernel, first_period: int = 0, merge: Kernel | None = None
+    ) -> list[Lazy]:
         """The kernel's result on each unit block, with all its periods from `first_period` on."""
-        if len(self.time_blocks(series, first_period)) == 1:
-            return [strip[0] for strip in self.tiles(series, kernel, first_period)]
-        return [self.graph.task(_join_periods, strip, kernel) for strip in self.tiles(series, list, first_period)]
+        if self.has_all_periods(series, first_period):
+            return [column[0] for column in self.tiles(series, kernel, first_period, merge)]
+        return [self.graph.task(_join_periods, column, kernel) for column in self.tiles(series, list, first_period)]
 
-    def time_blocks(self, series: Sequence[Series], first_period: int) -> list[slice]:
-        every = blocks(self.panel.n_periods, self._periods_per_tile(Program(series, self.panel.weights.get("lag"))))
-        return [slice(max(some.start, first_period), some.stop) for some in every if some.stop > first_period]
+    def sums(self, series: Sequence[Series], kernel: Kernel, first_period: int = 0) -> Lazy:
+        """The total of a kernel's results, which must be sums over units."""
+        return self.graph.total(self.by_unit(series, kernel, first_period, add_up), absorb=True)
+
+    def has_all_periods(self, series: Sequence[Series], first_period: int) -> bool:
+        """Whether each tile of a pass does."""
+        return len(self._time_blocks(self._route(Program(series, self.panel.weights.get("lag"))), first_period)) == 1
 
     def compute(self, *values: Lazy, label: str = "Computing") -> tuple[Any, ...]:
         try:
@@ -91,67 +125,86 @@ class Engine:
         """The sum of lazy values, computed now."""
         return self.compute(self.graph.total(parts), label=label)[0]
 
-    def _periods_per_tile(self, program: Program) -> int:
+    def _route(self, program: Program) -> _Route:
         """On a graph with no locality, halos outweigh the panel. They are then exchanged a few periods at a time."""
-        lags = [program.matrices[step.detail] for step in program.steps if step.kind in (Lag, Reach)]
-        if len(self.unit_blocks) == 1 or not lags or any(step.kind is ByUnit for step in program.steps):
-            return self.panel.tile[0]
-        per_period = sum(sum(owners.values()) for matrix in lags for owners in self._owners(matrix))
-        thick = per_period > len(lags) * self.panel.n_units / 2
-        return min(self.panel.tile[0], max(EXCHANGED_VALUES // per_period, 1)) if thick else self.panel.tile[0]
+        lags, most = [step for step in program.steps if step.kind in SPATIAL], self.panel.tile[0]
+        if len(self.unit_blocks) == 1 or not lags:
+            return _Route(most, shared=False)
+        per_period = sum(sum(owners.values()) for s in lags for owners in self._owners(program.matrices[s.detail]))
+        if per_period <= len(lags) * self.panel.n_units / 2 or any(step.kind is ByUnit for step in program.steps):
+            return _Route(most, shared=False)
+        if shared := SHARED_VALUES // (len({step.inputs for step in lags}) * self.panel.n_units):
+            return _Route(min(most, shared), shared=True)
+        return _Route(min(most, max(EXCHANGED_VALUES // per_period, 1)), shared=False)
 
-    def _across_units(self, program: Program, periods: slice, kernel: Kernel, after: Lazy) -> list[Lazy]:
+    def _time_blocks(self, route: _Route, first_period: int) -> list[slice]:
+        every = blocks(self.panel.n_periods, route.periods)
+        return [slice(max(some.start, first_period), some.stop) for some in every if some.stop > first_period]
+
+    def _across_units(
+        self, program: Program, periods: slice, kernels: tuple[Kernel, Kernel | None], after: Lazy, shared: bool
+    ) -> list[Lazy]:
         """`after` is an empty parcel that the tiles wait for, or None."""
         received: list[list[Lazy]] = [[] if after is None else [after] for _ in self.unit_blocks]
-        if len(self.unit_blocks) > 1:
-            for depth in range(1, max(step.depth for step in program.steps) + 1):
-                received = self._exchange(program, periods, depth, received)
-        tiles = self._cut(program, program.outputs, periods)
+        for depth in range(1, max(step.depth for step in program.steps) + 1) if len(self.unit_blocks) > 1 else ():
+            lags = [n for n, step in enumerate(program.steps) if step.kind in SPATIAL and step.depth == depth]
+            tiles = self._cut(program, [program.steps[n].inputs[0] for n in lags], periods, received)
+            parcels = self._share(program, lags, tiles) if shared else self._exchange(program, lags, tiles)
+            received = [earlier + new for earlier, new in zip(received, parcels, strict=True)]
+        tiles = self._cut(program, program.outputs, periods, received)
         try:
-            return [
-                self.graph.task(run_tile, *tile, halo, program.outputs, kernel)
-                for tile, halo in zip(tiles, received, strict=True)
-            ]
+            return self.graph.each(run_tile, [(*tile, program.outputs, *kernels) for tile in tiles])
         except NotFinite as error:
             raise self._in_words(*error.args) from None
 
-    def _exchange(self, program: Program, periods: slice, depth: int, received: list[list[Lazy]]) -> list[list[Lazy]]:
-        """Add to each block's parcels the halos for the lags at one depth, in ascending order of their owners."""
-        lags = [n for n, step in enumerate(program.steps) if step.kind in (Lag, Reach) and step.depth == depth]
+    def _exchange(self, program: Program, lags: list[int], tiles: list[_Cut]) -> list[list[Lazy]]:
+        """For each block, the parcels with its halos for some lags, in ascending order of their owners."""
         matrices = {program.steps[n].detail: program.matrices[program.steps[n].detail] for n in lags}
-        tiles = self._cut(program, [program.steps[n].inputs[0] for n in lags], periods)
-        exported = []
-        for units, tile, halo in zip(self.unit_blocks, tiles, received, strict=True):
-            columns = {key: matrix.transposed_rows.cut(units) for key, matrix in matrices.items()}
-            exported.append(self.graph.task(export_halos, *tile, halo, lags, columns, self.block_size))
-        by_matrix = [self._owners(matrix) for matrix in matrices.values()]
-        owners = [sorted(set().union(*lists)) for lists in zip(*by_matrix, strict=True)]
-        n_readers = Counter(owner for lists in owners for owner in lists)
+        columns = ({key: m.transposed_rows.cut(units) for key, m in matrices.items()} for units in self.unit_blocks)
+        exported = self.graph.each(
+            export_halos, [(*tile, lags, own, self.block_size) for tile, own in zip(tiles, columns, strict=True)]
+        )
+        owners: list[Counter[int]] = [
+            sum(map(Counter, lists), Counter()) for lists in zip(*map(self._owners, matrices.values()), strict=True)
+        ]
+        n_readers, n_exported = Counter(owner for counts in owners for owner in counts), Counter[int]()
+        for counts in owners:
+            n_exported.update(counts)
+
+        if 8 * n_exported.total() < self.panel.n_units:
+            exported = self.graph.bundled(exported)
 
         def addressed(owner: int, reader: int) -> Lazy:
-            """Between neighbouring blocks, picking out one parcel would cost more than sending them all."""
-            few = n_readers[owner] <= FEW_READERS
+            """On a map, a task that picks out one parcel would cost more than sending them all."""
+            few = n_readers[owner] <= FEW_READERS or 2 * n_exported[owner] < self.block_size
             return exported[owner] if few else self.graph.task(parcel_for, exported[owner], reader)
 
-        return [halo + [addressed(owner, block) for owner in owners[block]] for block, halo in enumerate(received)]
+        return [[addressed(owner, block) for owner in sorted(counts)] for block, counts in enumerate(owners)]
+
+    def _share(self, program: Program, lags: list[int], tiles: list[_Cut]) -> list[list[Lazy]]:
+        """One parcel for all blocks. A worker fetches it once, where thick halos would bring each value many times."""
+        keys = {number: (program.steps[number].inputs, program.steps[number].history) for number in lags}
+        first = {key: number for number, key in reversed(keys.items())}
+        exported = self.graph.each(export_all, [(*tile, list(first.values())) for tile in tiles])
+        return [[self.graph.task(joined_parcel, exported, {n: first[key] for n, key in keys.items()})]] * len(tiles)
 
     def _owners(self, matrix: Matrix) -> Sequence[dict[int, int]]:
         size, rows = self.block_size, (matrix.within or matrix).rows
 
         def derive() -> Sequence[dict[int, int]]:
-            parts = [self.graph.task(halos.owners, rows.cut(units), units, size) for units in self.unit_blocks]
-            return self.compute(*parts, label="Finding halos")
+            parts = self.graph.each(halos.owners, [(rows.cut(units), units, size) for units in self.unit_blocks])
+            return self.compute(*self.graph.bundled(parts), label="Finding halos")
 
         return (matrix.within or matrix).derived(("halo owners", size), derive)
 
-    def _cut(self, program: Program, outputs: Sequence[int], periods: slice) -> list[tuple[Tile, list[Lazy]]]:
+    def _cut(self, program: Program, outputs: Sequence[int], periods: slice, received: list[list[Lazy]]) -> list[_Cut]:
         """For each unit block, the parts of the variables, weights and fields that some outputs need."""
         steps = program.behind(outputs)
         history: dict[str, int] = {}
         for step in steps:
             for name in variables_of(step.detail) if step.kind is Column else ():
                 history[name] = max(history.get(name, 0), step.history)
-        matrices = {step.detail for step in steps if step.kind in (Lag, Reach)}
+        matrices = {step.detail for step in steps if step.kind in SPATIAL}
         fields = {step.detail for step in steps if step.kind is Field}
         with_gaps = {name for name in history if self.panel.variables[name].has_gaps}
         cuts, later_periods = [], self.panel.n_periods - periods.stop
@@ -161,8 +214,9 @@ class Engine:
                 for name, back in history.items()
             }
             rows = {key: program.matrices[key].rows.cut(units) for key in matrices}
-            tile = Tile(program.steps, block, periods, units, later_periods, variables, with_gaps, rows)
-            cuts.append((tile, [f.blocks[block] if key in fields else None for key, f in enumerate(program.fields)]))
+            tile = Tile(program.steps, block, periods, units, later_periods, variables, with_gaps, rows, self.compiled)
+            own = [f.blocks[block] if key in fields else None for key, f in enumerate(program.fields)]
+            cuts.append((tile, own, received[block]))
         return cuts
 
     def _in_words(self, column: Column, period: int, unit: int) -> InputError:
@@ -185,7 +239,7 @@ def _nothing(finished: Any) -> Parcels:
 def _join_periods(tiles: list[list[Any]], kernel: Kernel) -> Any:
     def join(parts: Sequence[Any]) -> Any:
         if isinstance(parts[0], halos.Neighbourhood):
-            return halos.Neighbourhood(parts[0].links, join([part.values for part in parts]))
+            return replace(parts[0], values=join([part.values for part in parts]))
         return np.concatenate(parts, axis=-2)
 
     return kernel([join(parts) for parts in zip(*tiles, strict=True)])

@@ -46,6 +46,15 @@ class Band:
     def n_values(self) -> int:
         return 3 * int((np.diff(self.cuts) ** 2).sum())
 
+    def eigenvalues(self, symmetric: sparse.csr_array) -> Array:
+        """Of a matrix that has this band."""
+        from scipy.linalg import eigvals_banded
+
+        lower = sparse.tril(symmetric[self.order][:, self.order], format="coo")
+        diagonals = np.zeros((int((lower.row - lower.col).max(initial=0)) + 1, len(self.order)))
+        diagonals[lower.row - lower.col, lower.col] = lower.data
+        return np.asarray(eigvals_banded(diagonals, lower=True))
+
 
 @dataclass(frozen=True, eq=False)
 class BandMatrix:

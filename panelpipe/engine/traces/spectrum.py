@@ -22,6 +22,8 @@ POWER_DEGREE = 160
 _REACH = {True: 0.995, False: 0.98}
 """How near to singular each rule stays usable: Chebyshev's for real eigenvalues, the power series for the rest."""
 _STACK_VALUES = 2**22
+NARROW_BAND = 25
+"""Units over the width of a band, from which its eigenvalues are found sooner than a dense matrix's."""
 
 
 @dataclass(frozen=True)
@@ -74,7 +76,7 @@ class Spectrum:
         degrees = np.arange(count := len(traces.value))
         if structure.symmetrisable:
             angles = np.pi * (degrees + 0.5) / count
-            middle, half_width = _interval(structure)
+            middle, half_width = structure.interval
             nodes = middle + half_width * np.cos(angles)
             rule = np.where(degrees == 0, 1, 2)[:, None] * np.cos(np.outer(degrees, angles)) / count
         else:
@@ -92,7 +94,9 @@ def component_eigenvalues(operator: Operator, share: int, n_shares: int) -> Arra
     """The eigenvalues of one share of the strongly connected components, those of one size solved together."""
     symmetrisable = operator.structure.symmetrisable
     weights = symmetric_form(operator.matrix) if symmetrisable else operator.matrix
-    labels = strong_components(weights)
+    labels, band = strong_components(weights), operator.structure.band
+    if symmetrisable and band and n_shares == 1 and NARROW_BAND**2 * band.work < operator.structure.eigenvalue_work:
+        return band.eigenvalues(weights)
     units = np.flatnonzero(labels % n_shares == share)
     sizes = np.bincount(labels)[labels[units]]
     eigenvalues: list[Array] = [np.empty(0)]
@@ -117,7 +121,7 @@ def polynomial_kernel(operators: list[Operator]) -> Callable[[Array], tuple[Arra
 
     def chebyshev(probes: Array) -> list[Array]:
         """T_2k = 2 T_k² - T_0 and T_2k+1 = 2 T_k T_k+1 - T_1, so each product gives two degrees."""
-        middle, half_width = _interval(structure)
+        middle, half_width = structure.interval
         previous, current = probes, np.zeros_like(probes)
         recur(weights, probes, current, probes, (1 / half_width, -middle / half_width, 0, 0))
         traces = [lane_products(probes, probes), lane_products(probes, current)]
@@ -144,7 +148,3 @@ def polynomial_kernel(operators: list[Operator]) -> Callable[[Array], tuple[Arra
         return np.hstack([expand(probes) for probes in lanes(vectors)])[:, : vectors.shape[1]], None
 
     return apply
-
-
-def _interval(structure: Structure) -> tuple[float, float]:
-    return (structure.highest + structure.lowest) / 2, (structure.highest - structure.lowest) / 2

@@ -30,6 +30,11 @@ class Structure:
     band: Band | None
     """For a matrix of middle size."""
 
+    @property
+    def interval(self) -> tuple[float, float]:
+        """The middle of real eigenvalues' range, and half its width."""
+        return (self.highest + self.lowest) / 2, (self.highest - self.lowest) / 2
+
 
 def structure(engine: Engine, matrix: Matrix) -> Structure:
     return matrix.derived("structure", lambda: engine.run(_examine, matrix.rows, label="Examining the weights"))

@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
 from scipy import sparse
 
 from panelpipe.engine.passes.tiles import Engine
-from panelpipe.panel.arrays import Array, SparseRows
+from panelpipe.panel.arrays import Array, MemoryRows, SparseRows
 from panelpipe.panel.panel import Matrix
 
 ROW_SUM_TOLERANCE = 1e-10
@@ -55,7 +55,7 @@ def pair_sums(engine: Engine, first: Matrix, second: Matrix) -> PairSums:
     def derive() -> PairSums:
         sides = [side for matrix in dict.fromkeys((first, second)) for side in (matrix.rows, matrix.transposed_rows)]
         parts = [engine.graph.task(_block_sums, [side.cut(units) for side in sides]) for units in engine.unit_blocks]
-        return engine.total(parts, label="Traces of the weights")
+        return cast(PairSums, engine.compute(engine.graph.total(parts, absorb=True), label="Traces of the weights")[0])
 
     return first.derived(("pair sums", second), derive)
 
@@ -95,13 +95,23 @@ class _Entrywise:
 
 
 def _multiply(first: sparse.csr_array, second: sparse.csr_array) -> sparse.csr_array:
-    if np.array_equal(first.indptr, second.indptr) and np.array_equal(first.indices, second.indices):
-        return sparse.csr_array((first.data * second.data, first.indices, first.indptr), shape=first.shape)
-    return first.multiply(second)
+    return _with_entries(first, first.data * second.data) if _same_links(first, second) else first.multiply(second)
 
 
 def _weighted_sum(a: float, b: float, first: sparse.csr_array, second: sparse.csr_array) -> sparse.csr_array:
+    if _same_links(first, second) and (entries := a * first.data + b * second.data).all():
+        return _with_entries(first, entries)
     return a * first + b * second
+
+
+def _same_links(first: sparse.csr_array, second: sparse.csr_array) -> bool:
+    return first is second or (
+        np.array_equal(first.indptr, second.indptr) and np.array_equal(first.indices, second.indices)
+    )
+
+
+def _with_entries(rows: sparse.csr_array, entries: Array) -> sparse.csr_array:
+    return MemoryRows(rows.indptr, rows.indices, entries, rows.shape[1]).read()
 
 
 def _block_sums(sides: list[SparseRows]) -> PairSums:

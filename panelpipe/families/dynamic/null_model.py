@@ -15,6 +15,7 @@ from panelpipe.models.regression import LeastSquares
 from panelpipe.models.sandwich import mutual_variances, unit_products
 from panelpipe.models.specification import Specification
 from panelpipe.panel.arrays import Array
+from panelpipe.runtime.graph import add_up
 
 EFFECTS = (TIME_LAG, SPACETIME_LAG, SPATIAL_LAG)
 """The paper's γ, ρ and λ, in the order of every vector here."""
@@ -89,9 +90,10 @@ def residual_sums(null: DynamicNull, centres: Array) -> ResidualSums:
         traces = np.array([[0, null.n_units - 1], [0, null.weights.trace(demeaned=True)], [0, 0]])
         loadings = period_loadings(traces, null.n_periods) / null.variance
     residuals = null.regression.residuals([model.outcome, *map(model.lag, EFFECTS)])
-    blocks = null.regression.projection.by_unit(residuals, partial(_block_sums, centres / null.n_free, loadings))
-    pairs = mutual_variances(engine, [(weights, weights)], Field([graph.part(block, 1) for block in blocks]))
-    sums = graph.total([graph.part(block, 0) for block in blocks])
+    kernel = partial(_block_sums, centres / null.n_free, loadings)
+    blocks = graph.bundled(null.regression.projection.by_unit(residuals, kernel, _joined))
+    pairs = mutual_variances(engine, [(weights, weights)], Field([graph.picked(block, 1) for block in blocks]))
+    sums = graph.total([graph.picked(block, 0) for block in blocks], absorb=True)
     (fourth_powers, outer_products, by_period), (paired,) = engine.compute(sums, pairs, label="Residual sums")
     drift = None if loadings is None else period_drift(by_period, null.n_units)
     return ResidualSums(fourth_powers, outer_products, np.asarray(paired), drift)
@@ -103,3 +105,8 @@ def _block_sums(shares: Array, loadings: Array | None, series: list[Array]) -> t
     squared = residual**2
     by_period = np.zeros(0) if loadings is None else drift_sums(loadings, residual)
     return (np.einsum("...ti,...ti->...", squared, squared), outer_products, by_period), squares[..., None, :]
+
+
+def _joined(strips: list[tuple[tuple[Array, ...], Array]]) -> tuple[tuple[Array, ...], Array]:
+    sums, squares = zip(*strips, strict=True)
+    return add_up(list(sums)), np.concatenate(squares, axis=-1)

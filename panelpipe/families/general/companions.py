@@ -8,6 +8,8 @@ import numpy as np
 
 from panelpipe.engine.passes.factors import factor_of
 from panelpipe.engine.passes.lockstep import Passes
+from panelpipe.engine.passes.products import stack
+from panelpipe.engine.passes.requests import serve
 from panelpipe.engine.passes.series import by_unit
 from panelpipe.errors import InputError
 from panelpipe.families import pesaran
@@ -16,7 +18,7 @@ from panelpipe.inference.least_squares import independent, regress
 from panelpipe.inference.outcomes import Outcome
 from panelpipe.inference.score import Scores
 from panelpipe.models.cell_projection import AddableFactor
-from panelpipe.models.cells import Cells, stack
+from panelpipe.models.cells import Cells
 from panelpipe.models.general.equation import Equation
 from panelpipe.models.general.instruments import Instruments
 from panelpipe.models.general.setup import GeneralSetup, engine_for
@@ -38,7 +40,8 @@ def outcomes(setup: GeneralSetup, methods: Sequence[str]) -> list[Outcome]:
 def _cd(equation: Equation) -> Passes[Outcome]:
     fit = yield from Instruments.least_squares(equation)
     residual = by_unit(with_gaps, fit.sample.projection.columns.cells, fit.residual)
-    outcome = pesaran.cd(engine_for([equation]), residual)
+    engine = engine_for([equation])
+    (outcome,) = serve(engine, [pesaran.cd(engine, residual)], 0, "Correlations")
     if not equation.model.absorbed.periods:
         return outcome
     return replace(outcome, details={**outcome.details, "cd": outcome.statistic}).failing(pesaran.PERIOD_EFFECTS)
@@ -90,7 +93,7 @@ def _unit_means(period_effects: Array, cells: Cells, values: Array) -> Array:
 
 
 def _between_factor(means: Array) -> AddableFactor:
-    return AddableFactor(factor_of(lambda: [means]))
+    return AddableFactor(factor_of(means))
 
 
 def _influences(

@@ -1,6 +1,6 @@
 """Products of the matrices M_rj with vectors, for one replication, by sparse solves."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
@@ -14,7 +14,10 @@ class Responses:
 
     def __init__(self, operators: list[Operator], places: tuple[int, ...], terms: Terms, effects: Array) -> None:
         """`places` says which of the distinct operators W1, W2 and W3 are."""
-        self.weights = {effect: operators[place] for effect, place in zip((LAG, SPACETIME, ERROR), places, strict=True)}
+        self.weights, self.transposed = (
+            {effect: side[place] for effect, place in zip((LAG, SPACETIME, ERROR), places, strict=True)}
+            for side in (operators, [operator.mT for operator in operators])
+        )
         self.effects, self.numbers = effects, {key: number for number, key in enumerate(terms.keys)}
         self.unlag, self.unfilter = (self.weights[effect].inverse(effects[effect]) for effect in (LAG, ERROR))
         self.commuting = places[0] == places[1]
@@ -27,11 +30,12 @@ class Responses:
         error, unfiltered = self.weights[ERROR], self.unfilter @ vectors
         yield self.numbers[ERROR, 0], error @ unfiltered
         state = vectors if self.filter_cancels else unfiltered
+        lagged = _Lags(self.weights, state)
         for power in range(self.n_powers):
-            state = self.unlag @ (self._carried(self.weights[SPACETIME], state) if power else state)
+            lagged = _Lags(self.weights, self.unlag @ (self._carried(lagged) if power else state))
             for owner in self.owners:
                 if (owner, power) in self.numbers:
-                    image = state if owner == TIME else self.weights[owner] @ state
+                    image = lagged.of(owner)
                     yield (
                         self.numbers[owner, power],
                         image if self.filter_cancels else error.filtered(self.effects[ERROR], image),
@@ -39,25 +43,37 @@ class Responses:
 
     def backward(self, vectors: Array) -> Iterator[tuple[int, Array]]:
         """M' vectors"""
-        error = self.weights[ERROR].mT
+        error = self.transposed[ERROR]
         yield self.numbers[ERROR, 0], self.unfilter.mT @ (error @ vectors)
         filtered = vectors if self.filter_cancels else error.filtered(self.effects[ERROR], vectors)
 
-        def side(owner: int, values: Array) -> Array:
-            return values if owner == TIME else self.weights[owner].mT @ values
-
         # When W1 is W2, L commutes with the powers, so that one chain of solves serves every effect.
         for owners in [self.owners] if self.commuting else [[owner] for owner in self.owners]:
-            state = filtered if self.commuting else side(owners[0], filtered)
+            lagged = _Lags(self.transposed, filtered)
+            state = filtered if self.commuting else lagged.of(owners[0])
             for power in range(self.n_powers):
                 if wanted := [owner for owner in owners if (owner, power) in self.numbers]:
-                    state = self.unlag.mT @ (self._carried(self.weights[SPACETIME].mT, state) if power else state)
+                    lagged = _Lags(self.transposed, self.unlag.mT @ (self._carried(lagged) if power else state))
                 for owner in wanted:
-                    image = side(owner, state) if self.commuting else state
+                    image = lagged.of(owner if self.commuting else TIME)
                     yield self.numbers[owner, power], image if self.filter_cancels else self.unfilter.mT @ image
 
-    def _carried(self, weights: Operator, vectors: Array) -> Array:
-        carried = self.effects[TIME] * vectors
-        return np.asarray(
-            carried + self.effects[SPACETIME] * (weights @ vectors) if self.effects[SPACETIME] else carried
-        )
+    def _carried(self, lagged: "_Lags") -> Array:
+        carried = self.effects[TIME] * lagged.of(TIME)
+        if self.effects[SPACETIME]:
+            carried += self.effects[SPACETIME] * lagged.of(SPACETIME)
+        return np.asarray(carried)
+
+
+class _Lags:
+    """Some vectors times each effect's L. Effects that have one matrix share the product."""
+
+    def __init__(self, weights: Mapping[int, Operator], vectors: Array) -> None:
+        self._weights, self._vectors, self._products = weights, vectors, dict[Operator, Array]()
+
+    def of(self, effect: int) -> Array:
+        if effect == TIME:
+            return self._vectors
+        if (weights := self._weights[effect]) not in self._products:
+            self._products[weights] = weights @ self._vectors
+        return self._products[weights]

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from panelpipe.engine.passes.requests import Request
 from panelpipe.engine.passes.series import Lag, Series, minus
 from panelpipe.engine.traces.sums import symmetrised
 from panelpipe.families import pesaran
@@ -11,22 +12,27 @@ from panelpipe.inference.remarks import Remark
 from panelpipe.inference.tails import Normal
 from panelpipe.models.projection import PanelProjection
 from panelpipe.models.regression import LeastSquares
+from panelpipe.panel.arrays import Array
 from panelpipe.panel.design import INTERCEPT
 
 HYPOTHESIS = Hypothesis.of(SPATIAL_ERROR)
 _TWO_SIDED = Normal(two_sided=True)
 
 
-def moran(fit: LeastSquares, projection: PanelProjection) -> Outcome:
+def moran(fit: LeastSquares, projection: PanelProjection) -> Request[Outcome]:
+    series = [*(_centred(fit, column) for column in fit.columns), fit.residual]
+    lagged = [Lag(symmetrised(fit.model.matrix(SPATIAL_ERROR)), recipe) for recipe in series]
+    return projection.request([*series, *lagged]).then(
+        lambda projected: _moran(fit, projection, projected.rows(series), projected.rows(lagged))
+    )
+
+
+def _moran(fit: LeastSquares, projection: PanelProjection, rows: Array, lagged_rows: Array) -> Outcome:
     """Cliff and Ord's exact mean and variance for regression residuals under normal errors; in a panel W is I ⊗ W.
 
     With P the residual maker and U = (W + W')/2, both follow from tr(PU) and tr(PUPU).
     """
     engine, weights = fit.model.engine, fit.model.matrix(SPATIAL_ERROR)
-    series = [_centred(fit, column) for column in fit.columns] + fit.residuals([fit.model.outcome])
-    lagged = [Lag(symmetrised(weights), recipe) for recipe in series]
-    projected = projection.project([*series, *lagged])
-    rows, lagged_rows = projected.rows(series), projected.rows(lagged)
     basis, triangle = np.linalg.qr(rows[..., :-1])
     lagged_basis = np.linalg.solve(triangle.mT, lagged_rows[..., :-1].mT).mT
     inner = basis.mT @ lagged_basis
@@ -54,10 +60,10 @@ def _centred(fit: LeastSquares, column: Series) -> Series:
     return fit.projection.remainder(fit.projected, column, [], mean[..., :0])
 
 
-def pesaran_cd(fit: LeastSquares, projection: PanelProjection) -> Outcome:
+def pesaran_cd(fit: LeastSquares, projection: PanelProjection) -> Request[Outcome]:
     if projection.absorbed.periods:
-        return Outcome.impossible(HYPOTHESIS, "cd", "CD", pesaran.PERIOD_EFFECTS.text)
-    return pesaran.cd(fit.model.engine, *fit.residuals([fit.model.outcome]))
+        return Request.known(Outcome.impossible(HYPOTHESIS, "cd", "CD", pesaran.PERIOD_EFFECTS.text))
+    return pesaran.cd(fit.model.engine, fit.residual)
 
 
 COMPANIONS = {"moran": moran, "cd": pesaran_cd}

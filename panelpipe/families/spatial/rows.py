@@ -2,10 +2,11 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from functools import cache
+from typing import Any
 
 import numpy as np
 
+from panelpipe.engine.passes.requests import Request, serve
 from panelpipe.engine.traces.inverses import Inverses
 from panelpipe.errors import InputError
 from panelpipe.families.spatial import companions
@@ -94,13 +95,16 @@ def run(
 
     evaluation = refined(model, traces, by_maximum_likelihood)
     done = dict(zip(by_likelihood, evaluation.outcomes, strict=True))
-    sandwich = cache(lambda: sandwich_scores(fit, projection))
+    others: dict[str, Callable[..., Request[Any]]] = {"sandwich": sandwich_scores, **companions.COMPANIONS}
+    requests = {method: others[method](fit, projection) for method in others if any(method == own for _, own in rows)}
+    served = serve(model.engine, list(requests.values()), model.absorbed.first_period, "Residual sums")
+    found = dict(zip(requests, served, strict=True))
     for hypothesis, method in rows:
         if method == "sandwich":
-            outcome = Outcome.testing(sandwich(), hypothesis, method, method, projection.size)
+            outcome = Outcome.testing(found[method], hypothesis, method, method, projection.size)
             done[hypothesis, method] = outcome.warning(*sandwich_caveats(model.panel.n_units))
-        elif method in companions.COMPANIONS:
-            done[hypothesis, method] = companions.COMPANIONS[method](fit, projection)
+        elif method in found:
+            done[hypothesis, method] = found[method]
     return replace(evaluation, outcomes=[done[row] for row in rows], notes=fit.notes)
 
 

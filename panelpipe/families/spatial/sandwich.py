@@ -4,48 +4,64 @@ docs/methods/static.md derives the formulas.
 """
 
 import itertools
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from panelpipe.engine.passes.halos import Neighbourhood
-from panelpipe.engine.passes.series import Lag, Reach
+from panelpipe.engine.passes.requests import Request
+from panelpipe.engine.passes.series import Lag, Reach, Series, minus
 from panelpipe.engine.traces.sums import pair_sums, reciprocal
-from panelpipe.inference.hypotheses import SPATIAL_LAG
+from panelpipe.inference.hypotheses import SPATIAL_ERROR, SPATIAL_LAG
 from panelpipe.inference.score import Scores
+from panelpipe.models.likelihood.columns import lag_of
 from panelpipe.models.likelihood.gaussian import SPATIAL
 from panelpipe.models.projection import PanelProjection
 from panelpipe.models.regression import LeastSquares
-from panelpipe.models.sandwich import inner, link_products, unit_products
+from panelpipe.models.sandwich import inner, unit_products
 from panelpipe.panel.arrays import Array
 
 
-def sandwich_scores(fit: LeastSquares, projection: PanelProjection) -> Scores:
-    model, engine, matrices = fit.model, fit.model.engine, fit.model.spatial_matrices
-    series = [model.outcome, model.lag(SPATIAL_LAG), Lag(matrices[1], *fit.residuals([model.outcome]))]
-    fit = fit.including(series)
+def sandwich_scores(fit: LeastSquares, projection: PanelProjection) -> Request[Scores]:
+    model, engine, matrices, residual = fit.model, fit.model.engine, fit.model.spatial_matrices, fit.residual
+    series = [model.outcome, model.lag(SPATIAL_LAG), Lag(matrices[1], residual)]
+    fit = _including_lag(fit, projection, series)
     rows = fit.regress(series)[1]
     variance = (rows[..., :1].mT @ rows[..., :1]) / fit.residual_df
     products = rows.mT @ rows / variance
     centres = projection.copies * np.array([projection.trace(matrix) for matrix in matrices])
-
-    residuals = fit.residuals(series)
     pairs = list(dict.fromkeys(itertools.combinations_with_replacement(matrices, 2)))
-    reaches = [Reach(reciprocal(*pair), residuals[0]) for pair in pairs]
-    blocks = projection.by_unit([*residuals, *reaches], partial(_block_sums, centres / projection.size))
-    outer_products, link_sums = engine.total(blocks, label="Residual sums")
 
-    mutual, curvature = np.zeros_like(outer_products), np.zeros_like(outer_products)
-    for first, second in itertools.combinations_with_replacement(range(2), 2):
-        squared, at_source, at_target = link_sums[pairs.index((matrices[first], matrices[second]))]
-        mutual[..., first, second] = mutual[..., second, first] = squared
-        curvature[..., first, second], curvature[..., second, first] = at_source, at_target
-    jacobian = products[..., 1:, 1:] + curvature / variance - 2 * np.outer(centres, centres) / projection.size
-    if projection.absorbed.periods:  # tr(J A B) = tr(A B) - 1'AB1/n
-        margins = [[pair_sums(engine, first, second).columns_by_rows for second in matrices] for first in matrices]
-        jacobian -= projection.copies * np.array(margins) / engine.panel.n_units
-    return Scores(SPATIAL, products[..., 0, 1:] - centres, jacobian, (outer_products + mutual) / variance**2)
+    def finish(sums: tuple[Any, ...]) -> Scores:
+        outer_products, link_sums = sums
+        mutual, curvature = np.zeros_like(outer_products), np.zeros_like(outer_products)
+        for first, second in itertools.combinations_with_replacement(range(2), 2):
+            squared, at_source, at_target = link_sums[pairs.index((matrices[first], matrices[second]))]
+            mutual[..., first, second] = mutual[..., second, first] = squared
+            curvature[..., first, second], curvature[..., second, first] = at_source, at_target
+        jacobian = products[..., 1:, 1:] + curvature / variance - 2 * np.outer(centres, centres) / projection.size
+        if projection.absorbed.periods:  # tr(J A B) = tr(A B) - 1'AB1/n
+            margins = [[pair_sums(engine, first, second).columns_by_rows for second in matrices] for first in matrices]
+            jacobian -= projection.copies * np.array(margins) / engine.panel.n_units
+        return Scores(SPATIAL, products[..., 0, 1:] - centres, jacobian, (outer_products + mutual) / variance**2)
+
+    wanted = [residual, *fit.residuals(series[1:]), *(Reach(reciprocal(*pair), residual) for pair in pairs)]
+    return Request(wanted, projection.within(partial(_block_sums, centres / projection.size)), finish)
+
+
+def _including_lag(fit: LeastSquares, projection: PanelProjection, series: list[Series]) -> LeastSquares:
+    """The last series is M times the residual, which is a combination of the first pass's lags. It takes a pass of its
+    own only if M turns the residual's period means into something that period effects do not absorb."""
+    model, moments = fit.model, fit.projected.moments
+    if moments is None or (projection.absorbed.periods and model.sums(SPATIAL_ERROR).uneven_rows):
+        return fit.including(series)
+    outcome, *columns = (lag_of(model, model.matrix(SPATIAL_ERROR), one) for one in (model.outcome, *fit.columns))
+    slopes = fit.regress([model.outcome])[0][..., 0]
+    removed = projection.period_means(fit.projected, model.outcome, fit.columns, slopes)
+    moments = moments.including(series[-1], minus(outcome, columns, slopes), -removed * projection.absorbed.periods)
+    return replace(fit, projected=projection.of_moments(moments))
 
 
 def _block_sums(shares: Array, series: list[Any]) -> tuple[Array, tuple[Any, ...]]:
@@ -54,8 +70,8 @@ def _block_sums(shares: Array, series: list[Any]) -> tuple[Array, tuple[Any, ...
 
 def _link_sums(reach: Neighbourhood) -> tuple[Array, ...]:
     """Σ C_ij (v_i'v_j)², Σ C_ij v_i'v_i and Σ C_ij v_j'v_j, over the links C_ij = A_ij B_ji that are returned."""
-    links, squares = reach.links.tocoo(), inner(reach.values, reach.values)
-    ends = (np.take(squares, end, axis=-1) for end in (links.row, links.col))
+    links, squares = reach.links, inner(reach.values, reach.values)
+    ends = (np.take(squares, end, axis=-1) for end in (reach.sources, links.indices))
     return tuple(
-        (links.data * term).sum(axis=-1) for term in (link_products(links, reach.values, reach.values) ** 2, *ends)
+        (links.data * term).sum(axis=-1) for term in (reach.link_products(reach.values, reach.values) ** 2, *ends)
     )

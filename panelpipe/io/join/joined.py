@@ -19,7 +19,7 @@ from panelpipe.io.store.writer import StoredWeights, StoreWriter
 from panelpipe.io.weights.align import Aligned, align, within_groups
 from panelpipe.io.weights.maps import is_map
 from panelpipe.io.weights.options import BUILDERS, builds_weights, column_names
-from panelpipe.io.weights.order import take, unit_order
+from panelpipe.io.weights.order import compact_order, take, unit_order
 from panelpipe.io.weights.scale import standardize
 from panelpipe.io.weights.summary import island_notes
 from panelpipe.io.weights.weights import Weights, resolve
@@ -78,8 +78,12 @@ class Joined:
         return replace(self, units=self.units[units], matrices=matrices)
 
     def in_order(self) -> Self:
-        """With the units in the order that a panel and a store have."""
+        """With the units in the order that a panel has."""
         return self.keeping(unit_order(self.matrices.values(), self.ids, self.groups))
+
+    def compacted(self) -> Self:
+        """From that order, to the one that a large map has in a store."""
+        return self if self.groups is not None else self.keeping(compact_order(self.matrices.values()))
 
     def standardized(self) -> dict[Role, StoredWeights]:
         weights = {}

@@ -7,6 +7,8 @@ any other valid chunk, and stays true when later periods are added to the last o
 
 import math
 import struct
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -52,18 +54,21 @@ class StoredArray:
         return replace(self, rows=rows, columns=columns, checksums=self.checksums[within])
 
     def read(self) -> Array:
-        values = np.empty((len(self.rows), len(self.columns)), object if self.dtype == TEXT else self.dtype)
         down, across = self._touched(self.rows, self.columns)
-        places = [(row, column) for row in down for column in across]
-        keys = [chunk_key(self.path, place[self.is_vector :]) for place in places]
         height, width = self.chunk
-        with files.reporting("read", self.root):
-            contents = storage.read_many([f"{self.root}/{key}" for key in keys])
-            for (row, column), key, content, checksum in zip(places, keys, contents, self.checksums.flat, strict=True):
-                chunk = self._decode(key, content, min(height, self.shape[0] - row * height), int(checksum))
-                rows_in, rows_out = _overlap(self.rows, row * height, height)
-                columns_in, columns_out = _overlap(self.columns, column * width, width)
-                values[rows_out, columns_out] = chunk[rows_in, columns_in]
+        end_to_end = len(across) == 1 or len(down) == height == 1
+        if (
+            end_to_end
+            and self.dtype != TEXT
+            and not files.is_remote(self.root)
+            and 0 < self.checksums.size * height * width < 2 * len(self.rows) * len(self.columns)
+        ):
+            return self._in_place(down, across)
+        values = np.empty((len(self.rows), len(self.columns)), object if self.dtype == TEXT else self.dtype)
+        for (row, column), chunk in self._chunks(down, across, storage.read_many):
+            rows_in, rows_out = _overlap(self.rows, row * height, height)
+            columns_in, columns_out = _overlap(self.columns, column * width, width)
+            values[rows_out, columns_out] = chunk[rows_in, columns_in]
         return values
 
     def entries(self, start: int = 0, stop: int | None = None) -> Array:
@@ -71,13 +76,38 @@ class StoredArray:
         first = self.columns.start
         return self.cut(slice(0, 1), slice(start - first, None if stop is None else stop - first)).read()[0]
 
+    def _in_place(self, down: range, across: range) -> Array:
+        """Files are read straight to where their values belong. Each one's checksum lies where the next will start."""
+        (height, width), dtype = self.chunk, np.dtype(self.dtype).newbyteorder("<")
+        size = height * width * dtype.itemsize
+        memory = np.empty(self.checksums.size * size + 8, np.uint8)
+
+        def fetch(paths: Sequence[str]) -> Iterator[Any]:
+            return (storage.read_into(path, memory[k * size : (k + 1) * size + 8]) for k, path in enumerate(paths))
+
+        deque(self._chunks(down, across, fetch), maxlen=0)
+        top, left = self.rows.start - down.start * height, self.columns.start - across.start * width
+        values = memory[:-8].view(dtype).reshape(len(down) * height, len(across) * width)
+        return np.asarray(values[top : top + len(self.rows), left : left + len(self.columns)], self.dtype)
+
+    def _chunks(
+        self, down: range, across: range, fetch: Callable[[Sequence[str]], Iterable[Any]]
+    ) -> Iterator[tuple[tuple[int, int], Array]]:
+        """Each chunk's place and its checked values."""
+        places, height = [(row, column) for row in down for column in across], self.chunk[0]
+        keys = [chunk_key(self.path, place[self.is_vector :]) for place in places]
+        with files.reporting("read", self.root):
+            contents = fetch([f"{self.root}/{key}" for key in keys])
+            for place, key, content, checksum in zip(places, keys, contents, self.checksums.flat, strict=True):
+                yield place, self._decode(key, content, min(height, self.shape[0] - place[0] * height), int(checksum))
+
     def _touched(self, rows: range, columns: range) -> tuple[range, ...]:
         return tuple(
             range(span.start // size, -(-span.stop // size) if span else span.start // size)
             for span, size in zip((rows, columns), self.chunk, strict=True)
         )
 
-    def _decode(self, key: str, content: bytes | None, n_rows: int, checksum: int) -> Array:
+    def _decode(self, key: str, content: Any, n_rows: int, checksum: int) -> Array:
         if content is None:
             if not storage.exists(f"{self.root}/manifest"):
                 raise storage.unseen(self.root)
@@ -87,7 +117,7 @@ class StoredArray:
             raise self._damaged(key, "has the wrong size")
         body = np.frombuffer(content, np.uint8, n_bytes)
         held, whole = _checksums(body, n_bytes // self.chunk[0] * n_rows)
-        if held != checksum or whole != int.from_bytes(content[-4:], "little"):
+        if held != checksum or whole != int.from_bytes(bytes(content[-4:]), "little"):
             raise self._damaged(key, "has been altered")
         if self.dtype == TEXT:
             from numcodecs import VLenUTF8

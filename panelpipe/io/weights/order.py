@@ -13,6 +13,8 @@ from panelpipe.panel.tiling import FEWEST_UNITS
 FAR_SHARE = 0.02
 """The share of units that may have a far neighbour in an order with thin halos."""
 HUB_LINKS = 1000
+SLAB_STEPS = 192
+"""How many links it takes to cross a slab. A block of 40,000 units is then a square."""
 
 
 def unit_order(matrices: Iterable[sparse.csr_array], ids: Array, groups: Array | None = None) -> Array | None:
@@ -35,6 +37,25 @@ def unit_order(matrices: Iterable[sparse.csr_array], ids: Array, groups: Array |
         if _far_share(matrices, order[banded]) <= far + FAR_SHARE:
             order = order[banded]
     return None if _is_identity(order) else order
+
+
+def compact_order(matrices: Iterable[sparse.csr_array]) -> Array | None:
+    """From `unit_order` to an order whose blocks are compact, or None for a map that is too narrow to gain.
+
+    In that order a block is a band across the whole map, so its halo grows with the map. Here the bands are gathered
+    into slabs of a fixed thickness, and each slab is ordered along its length. A block's halo then depends on its size
+    alone.
+    """
+    matrices = list(matrices)
+    units = np.arange(matrices[0].shape[0])
+    if len(units) < 2 * SLAB_STEPS * 2 * SLAB_STEPS:
+        return None
+    width = max(float(np.median(_reaches(matrix, units))) for matrix in matrices)
+    if width < 2 * SLAB_STEPS or (n_slabs := round(len(units) / width / SLAB_STEPS)) < 2:
+        return None
+    slabs = (units * n_slabs // len(units)).astype(np.int32)
+    order = _cuthill_mckee(matrices, units, slabs)
+    return np.asarray(order[np.argsort(slabs[order], kind="stable")])
 
 
 def take(matrix: sparse.csr_array, units: Array | None) -> sparse.csr_array:
@@ -83,25 +104,27 @@ def _is_identity(order: Array) -> bool:
 def _far_share(matrices: list[sparse.csr_array], order: Array) -> float:
     """The largest share of units with a neighbour further off than a map in a good order needs: a few times √N."""
     reach = max(FEWEST_UNITS, 3 * len(order) ** 0.5)
+    return max((np.count_nonzero(_reaches(matrix, order) > reach) / len(order) for matrix in matrices), default=0.0)
+
+
+def _reaches(matrix: sparse.csr_array, order: Array) -> Array:
+    """For each unit that has neighbours, how far off in an order the furthest is."""
+    rows = np.flatnonzero(np.diff(matrix.indptr))
+    if not len(rows):
+        return np.zeros(1, dtype=int)
+    starts = matrix.indptr[rows]
+    if _is_identity(order) and matrix.has_sorted_indices:
+        return np.asarray(np.maximum(matrix.indices[matrix.indptr[1:][rows] - 1] - rows, rows - matrix.indices[starts]))
     places = np.empty(len(order), np.int32)
     places[order] = np.arange(len(order), dtype=np.int32)
-    share = 0.0
-    for matrix in matrices:
-        rows = np.flatnonzero(np.diff(matrix.indptr))
-        if not len(rows):
-            continue
-        starts = matrix.indptr[rows]
-        if _is_identity(order) and matrix.has_sorted_indices:
-            low, high = matrix.indices[starts], matrix.indices[matrix.indptr[rows + 1] - 1]
-        else:
-            columns = places[matrix.indices]
-            low, high = np.minimum.reduceat(columns, starts), np.maximum.reduceat(columns, starts)
-        own = places[rows]
-        share = max(share, np.count_nonzero(np.maximum(high - own, own - low) > reach) / len(order))
-    return share
+    columns, own = places[matrix.indices], places[rows]
+    return np.asarray(
+        np.maximum(np.maximum.reduceat(columns, starts) - own, own - np.minimum.reduceat(columns, starts))
+    )
 
 
-def _cuthill_mckee(matrices: list[sparse.csr_array], order: Array) -> Array:
+def _cuthill_mckee(matrices: list[sparse.csr_array], order: Array, parts: Array | None = None) -> Array:
+    """Links between different `parts` do not count."""
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 
     first, *others = (
@@ -110,6 +133,9 @@ def _cuthill_mckee(matrices: list[sparse.csr_array], order: Array) -> Array:
     )
     graph = take(sum(others, first), order)
     graph = (graph + graph.T).tocsr()
+    if parts is not None:
+        graph.data[np.repeat(parts, np.diff(graph.indptr)) != parts[graph.indices]] = False
+        graph.eliminate_zeros()
     # A hub is near nobody in any order, and SciPy's sort of its neighbours takes quadratic time.
     degrees = np.diff(graph.indptr)
     if (hubs := degrees > HUB_LINKS).any():

@@ -6,9 +6,10 @@ from typing import Self
 import numpy as np
 
 from panelpipe.engine.passes.lockstep import Passes
+from panelpipe.engine.passes.products import mixed
 from panelpipe.engine.passes.series import by_unit
 from panelpipe.models.cell_projection import CellProjection
-from panelpipe.models.cells import Factors, mixed
+from panelpipe.models.cells import Factors
 from panelpipe.models.general.instruments import Instruments
 from panelpipe.panel.arrays import Array
 

@@ -12,10 +12,11 @@ from typing import Self
 import numpy as np
 
 from panelpipe.engine.passes.lockstep import Passes
+from panelpipe.engine.passes.products import mixed
 from panelpipe.engine.passes.series import Lag, Series, by_unit
 from panelpipe.inference.hypotheses import SERIAL_ERROR, SPACETIME_LAG, SPATIAL_ERROR, SPATIAL_LAG, TIME_LAG
 from panelpipe.inference.least_squares import regress
-from panelpipe.models.cells import Cells, mixed
+from panelpipe.models.cells import Cells
 from panelpipe.models.general.equation import Equation
 from panelpipe.models.general.sample import CellSample, outcome_places
 from panelpipe.panel.arrays import Array
@@ -97,9 +98,17 @@ class Instruments:
         return self.projected(self.residuals)
 
     def projected(self, combinations: Array) -> Series:
-        projection = self.sample.projection
-        kernel = partial(_projected, combinations, mixed(combinations, projection.period_effects))
-        return by_unit(kernel, projection.columns.cells, projection.columns.values)
+        """Combinations of the regressors alone leave the outcome's lags out of the recipe."""
+        projection, equation = self.sample.projection, self.sample.equation
+        effects, values, own = (
+            mixed(combinations, projection.period_effects),
+            projection.columns.values,
+            outcome_places(equation),
+        )
+        if equation.regressors and not combinations[..., own].any():
+            places = [place for place in range(combinations.shape[-1]) if place not in own]
+            combinations, values = combinations[..., places], projection.columns.part(places)
+        return by_unit(partial(_projected, combinations, effects), projection.columns.cells, values)
 
     def of(self, effect: str) -> Series:
         """A stack with one series for each basic residual; or for plain instruments, one for each moment."""
@@ -190,4 +199,5 @@ def _own_past(persistence: Array, cells: Cells, residual: Array, source: Array, 
 
 
 def _less_product(first: Array, second: Array, third: Array) -> Array:
-    return np.asarray(first - second * third)
+    product = second * third
+    return np.asarray(np.subtract(first, product, out=product if product.shape == first.shape else None))

@@ -7,10 +7,11 @@ from typing import Self
 import numpy as np
 
 from panelpipe.engine.passes.lockstep import Passes
+from panelpipe.engine.passes.products import cross, flat
 from panelpipe.engine.passes.series import by_unit
 from panelpipe.inference.hypotheses import SPATIAL_ERROR, SPATIAL_LAG, TIME_LAG
 from panelpipe.inference.newton import Solution, stable_root
-from panelpipe.models.cells import Cells, flat
+from panelpipe.models.cells import Cells
 from panelpipe.models.general.instruments import Instruments
 from panelpipe.panel.arrays import Array
 
@@ -112,5 +113,5 @@ class Polynomials:
 
 def _sums(cells: Cells, residuals: Array, regressors: Array, instruments: Array) -> tuple[Array, ...]:
     instruments = np.ascontiguousarray(instruments)
-    products = (flat(instruments) @ flat(values).mT for values in (residuals, regressors))
+    products = (cross(flat(instruments), flat(values)) for values in (residuals, regressors))
     return *products, flat(cells.period_sums(instruments))

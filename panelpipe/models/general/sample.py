@@ -8,10 +8,11 @@ from typing import Self
 import numpy as np
 
 from panelpipe.engine.passes.lockstep import Passes, together
+from panelpipe.engine.passes.products import stacked_series
 from panelpipe.engine.passes.series import Lag, Series, by_unit
 from panelpipe.errors import InputError
 from panelpipe.models.cell_projection import CellProjection, Columns, period_products, pseudo_inverse
-from panelpipe.models.cells import Cells, Factors, stacked_series
+from panelpipe.models.cells import Cells, Factors
 from panelpipe.models.general.equation import Equation
 from panelpipe.models.own_lags import refuse_own_lags
 from panelpipe.models.regression import screen
@@ -72,7 +73,7 @@ class Changes:
     @classmethod
     def read(cls, equation: Equation, columns: Columns) -> Passes[Self]:
         initial = by_unit(_first_period, *equation.initial)
-        started = by_unit(_started, columns.cells, initial)
+        started = by_unit(_started, columns.cells, *[initial] * equation.model.panel.has_gaps)
         changes = by_unit(partial(_changes, outcome_places(equation)), columns.cells, columns.values, initial, started)
         if not columns.n_loadings:
             return cls(changes, started)
@@ -166,6 +167,10 @@ def _available_sums(changes: bool, cells: Cells, values: Array) -> tuple[Array, 
 
 
 def _filled(means: Array, unit_effects: bool, period_effects: bool, cells: Cells, values: Array) -> Array:
+    if cells.complete and np.isfinite(values.sum()):
+        values = values - means
+        values -= values.mean(axis=-2, keepdims=True) if unit_effects else 0.0
+        return values if period_effects else values + means
     available = _available(cells, values)
     values = np.where(available, values - means, 0.0)
     if unit_effects:
@@ -179,12 +184,14 @@ def _first_period(*series: Array) -> Array:
     return stacked_series(*(values[..., :1, :] for values in series))
 
 
-def _started(cells: Cells, initial: Array) -> Array:
-    return np.asarray(np.isfinite(initial).all(axis=-3, keepdims=True) & cells.used[..., :1, :])
+def _started(cells: Cells, initial: Array | None = None) -> Array:
+    used = cells.used[..., :1, :]
+    return used if initial is None else np.asarray(np.isfinite(initial).all(axis=-3, keepdims=True) & used)
 
 
 def _changes(places: list[int], cells: Cells, values: Array, initial: Array, started: Array) -> Array:
-    changes = values[..., places, :, :] - initial
+    consecutive = places[-1] < len(places)
+    changes = values[..., slice(len(places)) if consecutive else places, :, :] - initial
     return changes if cells.complete else np.where(started & cells.used, changes, 0.0)
 
 

@@ -1,7 +1,7 @@
 """What the data allows the general estimator to do, and the passes that several models share."""
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from numbers import Integral
 from typing import Any, NamedTuple, Self
 
@@ -56,6 +56,8 @@ class GeneralSetup:
     obstacles: Mapping[str, str]
     """The effects that this data cannot support, each with the reason."""
     n_factors: int = 0
+    _screened: set[bool] = field(default_factory=set)
+    """Whether the static, and the dynamic, model's regressors are known not to repeat its lags."""
 
     @classmethod
     def of(cls, model: Specification, contextual: Sequence[str] = (), factors: Any = 0) -> Self:
@@ -126,11 +128,14 @@ class GeneralSetup:
                 GeneralFit.of(equation, models[wanted]) for equation, wanted in zip(equations, alike, strict=True)
             ]
             own_lags = LAGS if dynamic else (SPATIAL_LAG,)
-            if not (self.model.replicated or any(set(own_lags) <= set(wanted.estimated) for wanted in alike)):
+            covered = dynamic in self._screened or any(set(own_lags) <= set(wanted.estimated) for wanted in alike)
+            if not (self.model.replicated or covered):
                 # Reading a model's columns refuses a regressor that repeats one of its lags.
                 equations.append(replace(self.equation(Wanted(own_lags, dynamic)), n_factors=0))
                 passes.append(CellSample.read(equations[-1], ()))  # type: ignore[arg-type]
-            fits |= dict(zip(alike, self.run(equations, list(map(_or_too_few, passes)), "Fitting"), strict=False))
+            if passes:
+                fits |= dict(zip(alike, self.run(equations, list(map(_or_too_few, passes)), "Fitting"), strict=False))
+            self._screened.add(dynamic)
         return fits
 
     def run(self, equations: Sequence[Equation], passes: Sequence[Passes[Any]], label: str) -> list[Any]:
@@ -139,12 +144,15 @@ class GeneralSetup:
 
 
 def engine_for(equations: Sequence[Equation]) -> Engine:
-    """A task holds a few copies of one model's columns and about ten stacks of its basic residuals."""
+    """A strip holds a few copies of one model's columns and about ten stacks of its basic residuals. A tile holds the
+    variables, and up to three such stacks of each model under their lags."""
     sizes = (
         (1 + equation.filtered) * (4 * len(equation.plain) + 10 * (1 + len(equation.lags))) + 8 * equation.n_factors
         for equation in equations
     )
-    return equations[0].model.engine.whole_units(max(sizes) + 4 * len(equations))
+    held = sum(3 * (1 + equation.filtered) * (1 + len(equation.lags)) for equation in equations)
+    held += max(len(equation.plain) for equation in equations)
+    return equations[0].model.engine.whole_units(max(sizes) + 4 * len(equations), held)
 
 
 def _obstacles(model: Specification, added: Mapping[str, Regressors]) -> dict[str, str]:

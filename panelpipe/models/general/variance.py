@@ -13,14 +13,15 @@ import numpy as np
 
 from panelpipe.engine.passes.halos import Neighbourhood
 from panelpipe.engine.passes.lockstep import Passes
+from panelpipe.engine.passes.products import stack
 from panelpipe.engine.passes.series import Reach, by_unit
 from panelpipe.engine.traces.sums import pair_sums, reciprocal
 from panelpipe.inference.hypotheses import SPACETIME_LAG, SPATIAL_ERROR
-from panelpipe.models.cells import Cells, stack
+from panelpipe.models.cells import Cells
 from panelpipe.models.general.instruments import delayed, running_sum
 from panelpipe.models.general.moments import Polynomials
 from panelpipe.models.general.sample import CellSample
-from panelpipe.models.sandwich import inner, link_products
+from panelpipe.models.sandwich import inner
 from panelpipe.models.specification import ROLES
 from panelpipe.panel.arrays import Array
 from panelpipe.panel.panel import Matrix
@@ -78,12 +79,12 @@ def _own_products(
 
 
 def _mutual(persistence: Array, offset: Array, pairs: list[tuple[str, str]], reach: Neighbourhood) -> tuple[Array, ...]:
-    residual, links = reach.values, reach.links.tocoo()
+    residual, links = reach.values, reach.links
     summed, outward, inward = running_sum(persistence, residual), {}, {}
     for effect in dict.fromkeys(effect for pair in pairs for effect in pair):
         errors = residual if effect == SPATIAL_ERROR else delayed(summed) if effect == SPACETIME_LAG else summed
         own = offset * inner(residual, errors)
-        shift = np.take(own, links.row, axis=-1) + np.take(own, links.col, axis=-1)
-        outward[effect] = link_products(links, residual, errors) + shift
-        inward[effect] = outward[effect] if errors is residual else link_products(links, errors, residual) + shift
+        shift = np.take(own, reach.sources, axis=-1) + np.take(own, links.indices, axis=-1)
+        outward[effect] = reach.link_products(residual, errors) + shift
+        inward[effect] = outward[effect] if errors is residual else reach.link_products(errors, residual) + shift
     return tuple((outward[first] * inward[second])[..., 0, :] @ links.data for first, second in pairs)

@@ -17,12 +17,12 @@ from panelpipe.panel.panel import Matrix
 def first_pass_series(model: Specification, candidates: Sequence[Series], away_from_zero: bool) -> list[Series]:
     """M W y is needed only if a spatial coefficient may be other than zero."""
     plain = [*candidates, model.outcome]
-    lagged = [_lag_of(model, matrix, recipe) for matrix in model.spatial_matrices for recipe in plain]
+    lagged = [lag_of(model, matrix, recipe) for matrix in model.spatial_matrices for recipe in plain]
     return [*plain, *lagged, *[Lag(model.matrix(SPATIAL_ERROR), model.lag(SPATIAL_LAG))] * away_from_zero]
 
 
 def lagged_rows(sample: LeastSquares, effect: str, series: Sequence[Series]) -> Array:
-    return sample.projected.rows([_lag_of(sample.model, sample.model.matrix(effect), recipe) for recipe in series])
+    return sample.projected.rows([lag_of(sample.model, sample.model.matrix(effect), recipe) for recipe in series])
 
 
 def likelihood_rows(sample: LeastSquares, regressors: Sequence[Series], away_from_zero: bool) -> tuple[Array, Array]:
@@ -34,7 +34,7 @@ def likelihood_rows(sample: LeastSquares, regressors: Sequence[Series], away_fro
     return sample.projected.rows(series), np.insert(lagged, -1, 0.0, axis=-1)
 
 
-def _lag_of(model: Specification, matrix: Matrix, series: Series) -> Series:
+def lag_of(model: Specification, matrix: Matrix, series: Series) -> Series:
     """Where rows sum to one, the intercept is its own lag, without rounding."""
     unchanged = series == INTERCEPT and not pair_sums(model.engine, matrix, matrix).uneven_rows
     return series if unchanged else Lag(matrix, series)

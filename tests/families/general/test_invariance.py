@@ -28,14 +28,14 @@ def assert_same(found, expected, rtol=1e-7):
 
 
 @CASES
-def test_tiles(gaps, options):
+def test_tiles(gaps, options, loops):
     weights = [directed(30, seed, islands=2) for seed in range(3)]
     sample = draw(weights[0], 7, gaps=gaps, factors=options.get("factors", 0))
     assert_same(numbers(run(sample, *weights, tile=(3, 11), **options)), numbers(run(sample, *weights, **options)))
 
 
 @pytest.mark.parametrize("tile", [(7, 4), (2, 30)])
-def test_tiles_and_the_companions(tile):
+def test_tiles_and_the_companions(tile, loops):
     sample, options = draw(ROOK, 7, gaps="cells"), {"fixed_effects": "unit", "method": "hausman,cd"}
     assert_same(statistics(run(sample, ROOK, tile=tile, **options)), statistics(run(sample, ROOK, **options)))
 

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import panelpipe as pp
 from panelpipe.engine.traces import eigenvectors, operators, probes
+from panelpipe.engine.traces.polynomials import ChebyshevBasis
 from panelpipe.families.short import probed, variances
 from panelpipe.families.short.pairs import by_eigenvectors, by_solves
 from tests.families.short.samples import Data, directed, others, rook, run, statistics
@@ -39,9 +40,12 @@ def test_a_replication_does_not_depend_on_its_batch(weights, monkeypatch):
     assert_allclose(together[:, 1, 0], of_both_nulls(replace(data, y=data.y[2]).model()), rtol=1e-8)
 
 
-def test_sparse_solves_in_blocks_agree_with_eigenvectors(monkeypatch):
-    data = Data.simulate(rook(5, 8), 4)
+@pytest.mark.parametrize("by_polynomials", [False, True])
+def test_sparse_solves_in_blocks_agree_with_eigenvectors(monkeypatch, by_polynomials):
+    data, found, basis = Data.simulate(rook(5, 8), 4), [], ChebyshevBasis.of
     expected = statistics(run(data.model(), *NULLS[1]))
+    most = 128 * by_polynomials
+    monkeypatch.setattr(ChebyshevBasis, "of", lambda *given: found.append(basis(*given[:2], most)) or found[-1])
     for module, name, value in [
         (by_eigenvectors, "MOST_UNITS", 0),
         (eigenvectors, "Eigenbasis", None),
@@ -52,6 +56,7 @@ def test_sparse_solves_in_blocks_agree_with_eigenvectors(monkeypatch):
     ]:
         monkeypatch.setattr(module, name, value)
     assert_allclose(statistics(run(data.model(), *NULLS[1])), expected, rtol=1e-8)
+    assert {one is not None for one in found} == {by_polynomials}
 
 
 def test_units_of_measurement():
