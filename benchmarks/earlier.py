@@ -36,7 +36,8 @@ def exported(folder):
     except (OSError, subprocess.CalledProcessError):
         print(f"against version 0.1.0: not run, because git does not have the commit {EARLIER} here")
         return None
-    tarfile.open(fileobj=io.BytesIO(archive)).extractall(folder, filter="data")
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder, filter="data")
     return folder
 
 

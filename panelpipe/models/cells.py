@@ -99,7 +99,13 @@ class Cells:
 
     def project(self, values: Array, coefficients: Array) -> Array:
         """Off the unit effects, and off the period effects when those are the coefficients."""
-        return self.within(values - self.spread(coefficients) if coefficients.shape[-1] else values)
+        if not coefficients.shape[-1]:
+            return self.within(values)
+        rest = values - self.spread(coefficients)
+        if self.constant and len(self.vectors) == 1:
+            rest -= over_time(self.basis, rest) * self.basis[..., :1, :]
+            return rest
+        return self.within(rest)
 
     def period_sums(self, values: Array) -> Array:
         """(..., series, period, loading): Σ_i loading_i P_i values_i."""

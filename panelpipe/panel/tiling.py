@@ -1,7 +1,5 @@
 """How a panel is cut into tiles."""
 
-import os
-
 TILE_CELLS = 2**20
 """Cells of one variable that a task reads: 8 MB, so a model of a dozen columns stays near 100 MB a task."""
 TILE_PERIODS = 512
@@ -9,8 +7,9 @@ MOST_UNITS = 2**17
 FEWEST_UNITS = 64
 LONG_CHUNK_PERIODS = 32
 CHUNK_CELLS = 2**16
-STRIP_CELLS = int(os.environ.get("SC", 2**16))
-STRIP_UNITS = int(os.environ.get("SU", 256))
+STRIP_CELLS = 2**16
+"""Cells of one series in a strip: 512 kB. In smaller ones Python's own work outweighs the gain."""
+STRIP_UNITS = 256
 
 
 def tile_shape(n_periods: int, n_units: int) -> tuple[int, int]:

@@ -68,7 +68,7 @@ def test_building_a_pass_reads_no_data_and_finds_a_matrix_halos_once():
         assert len(graphs) == 1
         pending = engine.by_unit([lag], np.sum)
         engine.by_unit([Lag(lag.matrix, lag)], np.sum)
-        assert graphs[1:] == [{"owners", "results"}]
+        assert graphs[1:] == [{"survey", "results"}]
         assert engine.total(pending, label="") == pytest.approx((W @ SAMPLE["y"].T).sum())
 
 

@@ -35,7 +35,7 @@ def _compiled(*arguments: Any, **options: Any) -> Callable[[Callable[..., None]]
     return compile_
 
 
-@_compiled(_INDEX, _INDEX, _NUMBERS, _FLAGS, _INDEX, _VALUES, _VALUES, _MATRIX)
+@_compiled(_INDEX, _INDEX, _NUMBERS, _FLAGS, _INDEX, _VALUES, _VALUES, _MATRIX, fastmath={"contract"})
 def lag(
     indptr: Array, indices: Array, weights: Array, on_border: Array, units: Array, own: Array, halo: Array, out: Array
 ) -> None:

@@ -44,6 +44,8 @@ class Tile:
     variables: Mapping[str, Grid]
     with_gaps: Collection[str]
     rows: Mapping[int, SparseRows]
+    halos: Mapping[int, Array | None]
+    """For each matrix the units of the block's halo, if they are listed."""
     compiled: bool
 
     @property
@@ -71,15 +73,19 @@ def export_halos(
     fields: list[Array],
     halo: list[Parcels],
     lags: list[int],
-    transposed_rows: Mapping[int, SparseRows],
+    readers: Mapping[int, dict[int, Array] | SparseRows],
     block_size: int,
 ) -> Parcels:
     """For each block that needs them, this tile's share of the values under some lag steps.
 
-    Only the units that are exported, and the neighbours that their own lags need, are evaluated.
+    `readers` has for each matrix the block's exports, or the rows of the transpose to find them from. Only the units
+    that are exported, and the neighbours that their own lags need, are evaluated.
     """
-    wanted = {key: halos.exports(rows.read(), tile.units, block_size) for key, rows in transposed_rows.items()}
-    if not (border := [positions for readers in wanted.values() for positions in readers.values()]):
+    wanted = {
+        key: own if isinstance(own, dict) else halos.exports(own.read(), tile.units, block_size)
+        for key, own in readers.items()
+    }
+    if not (border := [positions for own in wanted.values() for positions in own.values()]):
         return {}
     evaluation, parcels = _Evaluation(tile, fields, halo), dict[int, dict[int, Array]]()
     evaluation.hold([tile.steps[number].inputs[0] for number in lags], evaluation.among(border))
@@ -187,7 +193,7 @@ class _Evaluation:
             if self._from_everyone():
                 self._links[key] = BlockLinks(rows, tile.units.start, rows.shape[1], tile.compiled)
             else:
-                self._links[key] = BlockLinks.with_halo(rows, tile.units, tile.compiled)
+                self._links[key] = BlockLinks.with_halo(rows, tile.units, tile.halos[key], tile.compiled)
         return self._links[key]
 
     def variable(self, name: str) -> Array:

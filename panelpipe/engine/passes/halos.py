@@ -4,9 +4,10 @@ The block that owns those units exports them, so a task receives only the values
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Self, TypeAlias
+from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -18,6 +19,7 @@ TRANSPOSED_ROWS = 256
 """Rows to transpose at a time, so that they stay in the processor's cache."""
 LINK_VALUES = 2**18
 DENSE_UNITS = 128
+LISTED_SHARE = 1 / 8
 
 Units: TypeAlias = slice | Array
 """Some of a block's units, by their ascending positions in it."""
@@ -65,9 +67,9 @@ class BlockLinks:
     _narrowed: dict[tuple[int, int], tuple[sparse.csr_array, Array]] = field(default_factory=dict)
 
     @classmethod
-    def with_halo(cls, rows: sparse.csr_array, units: slice, compiled: bool) -> Self:
-        """For the block's own values, and its halo's in ascending order."""
-        return cls(_localised(rows, units)[0], 0, rows.shape[0], compiled)
+    def with_halo(cls, rows: sparse.csr_array, units: slice, halo: Array | None, compiled: bool) -> Self:
+        """For the block's own values, and its halo's in ascending order. A listed halo may have units to spare."""
+        return cls(_localised(rows, units, others=halo)[0], 0, rows.shape[0], compiled)
 
     def lag(self, units: Units, own: Array, halo: Array) -> Array:
         """Entries keep their order, so a lag does not depend on the blocks."""
@@ -121,11 +123,30 @@ class BlockLinks:
         return links, [first, own.take(inside, axis=-1), halo.take(outside - own.shape[-1], axis=-1)]
 
 
-def owners(rows: SparseRows, units: slice, block_size: int) -> dict[int, int]:
-    """The other blocks that hold part of this block's halo, and how many of its units each holds."""
+class Halo(NamedTuple):
+    owners: dict[int, int]
+    """The other blocks that hold part of it, and how many of its units each holds."""
+    units: Array | None
+    """Ascending. None if there are too many to pass around: tasks then find them from the weights."""
+
+
+def survey(rows: SparseRows, units: slice, block_size: int) -> Halo:
     columns = rows.read().indices
-    holders, counts = np.unique(_distinct(columns[_outside(columns, units)])[0] // block_size, return_counts=True)
-    return dict(zip(holders.tolist(), counts.tolist(), strict=True))
+    halo = _distinct(columns[_outside(columns, units)])[0]
+    holders, counts = np.unique(halo // block_size, return_counts=True)
+    listed = halo.astype(columns.dtype) if len(halo) <= LISTED_SHARE * block_size else None
+    return Halo(dict(zip(holders.tolist(), counts.tolist(), strict=True)), listed)
+
+
+def listed_exports(halos: Sequence[Halo], block_size: int) -> list[dict[int, Array]] | None:
+    """Each block's `exports`, if every halo is listed."""
+    wanted: list[dict[int, Array]] = [{} for _ in halos]
+    for reader, (owners, units) in enumerate(halos):
+        if units is None:
+            return None
+        for owner, piece in zip(owners, np.split(units, np.cumsum(list(owners.values()), dtype=int)), strict=False):
+            wanted[owner][reader] = piece - owner * block_size
+    return wanted
 
 
 def exports(transposed_rows: sparse.csr_array, units: slice, block_size: int) -> dict[int, Array]:
@@ -139,13 +160,16 @@ def exports(transposed_rows: sparse.csr_array, units: slice, block_size: int) ->
     return dict(zip(readers.tolist(), np.split(positions, starts[1:]), strict=False))
 
 
-def _localised(rows: sparse.csr_array, units: slice, n_before: int = 0) -> tuple[sparse.csr_array, Array]:
+def _localised(
+    rows: sparse.csr_array, units: slice, n_before: int = 0, others: Array | None = None
+) -> tuple[sparse.csr_array, Array]:
     """With columns for some units, or `n_before` empty ones, and then for the other units in use; and those units."""
     size = units.stop - units.start + n_before
     if size == rows.shape[1] and not n_before:
         return rows, rows.indices[:0]
     outside = _outside(rows.indices, units)
-    others, places = _distinct(rows.indices[outside])
+    beyond = rows.indices[outside]
+    others, places = _distinct(beyond) if others is None else (others, np.searchsorted(others, beyond))
     columns = rows.indices - rows.indices.dtype.type(units.start)
     columns[outside] = size + places
     return MemoryRows(rows.indptr, columns, rows.data, size + len(others)).read(), others

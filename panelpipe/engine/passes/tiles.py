@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple, TypeAlias, cast
 
 import numpy as np
@@ -22,7 +23,7 @@ from panelpipe.engine.passes.evaluation import (
 from panelpipe.engine.passes.program import SPATIAL, Program, variables_of
 from panelpipe.engine.passes.series import ByUnit, Field, Series
 from panelpipe.errors import InputError
-from panelpipe.panel.arrays import MemoryGrid
+from panelpipe.panel.arrays import Array, MemoryGrid
 from panelpipe.panel.design import Column
 from panelpipe.panel.panel import Matrix, Panel
 from panelpipe.panel.tiling import FEWEST_UNITS, blocks, strips
@@ -38,8 +39,8 @@ EXCHANGED_VALUES = 2**25
 SHARED_VALUES = 2**24
 """Values of whole periods that each worker may hold in place of thick halos: 128 MB."""
 FEW_READERS = 2
-COMPILED_CELLS = int(__import__("os").environ.get("CC", 2**22))
-"""From this size a panel's passes repay the second that compiling their loops takes."""
+COMPILED_CELLS = 2**22
+"""From this size a panel's passes repay the second that loading the compiled loops takes."""
 
 _Cut: TypeAlias = tuple[Tile, list[Lazy], list[Lazy]]
 """A tile, its blocks of the fields, and the parcels that it has received."""
@@ -130,7 +131,7 @@ class Engine:
         lags, most = [step for step in program.steps if step.kind in SPATIAL], self.panel.tile[0]
         if len(self.unit_blocks) == 1 or not lags:
             return _Route(most, shared=False)
-        per_period = sum(sum(owners.values()) for s in lags for owners in self._owners(program.matrices[s.detail]))
+        per_period = sum(sum(halo.owners.values()) for s in lags for halo in self._halos(program.matrices[s.detail]))
         if per_period <= len(lags) * self.panel.n_units / 2 or any(step.kind is ByUnit for step in program.steps):
             return _Route(most, shared=False)
         if shared := SHARED_VALUES // (len({step.inputs for step in lags}) * self.panel.n_units):
@@ -160,13 +161,16 @@ class Engine:
     def _exchange(self, program: Program, lags: list[int], tiles: list[_Cut]) -> list[list[Lazy]]:
         """For each block, the parcels with its halos for some lags, in ascending order of their owners."""
         matrices = {program.steps[n].detail: program.matrices[program.steps[n].detail] for n in lags}
-        columns = ({key: m.transposed_rows.cut(units) for key, m in matrices.items()} for units in self.unit_blocks)
-        exported = self.graph.each(
-            export_halos, [(*tile, lags, own, self.block_size) for tile, own in zip(tiles, columns, strict=True)]
-        )
-        owners: list[Counter[int]] = [
-            sum(map(Counter, lists), Counter()) for lists in zip(*map(self._owners, matrices.values()), strict=True)
+        readers = {
+            key: self._exports(matrix) or [matrix.transposed_rows.cut(units) for units in self.unit_blocks]
+            for key, matrix in matrices.items()
+        }
+        exported = [
+            self.graph.task(export_halos, *tile, lags, {key: readers[key][block] for key in readers}, self.block_size)
+            for block, tile in enumerate(tiles)
         ]
+        by_block = zip(*map(self._halos, matrices.values()), strict=True)
+        owners = [sum((Counter(halo.owners) for halo in own), Counter[int]()) for own in by_block]
         n_readers, n_exported = Counter(owner for counts in owners for owner in counts), Counter[int]()
         for counts in owners:
             n_exported.update(counts)
@@ -188,14 +192,20 @@ class Engine:
         exported = self.graph.each(export_all, [(*tile, list(first.values())) for tile in tiles])
         return [[self.graph.task(joined_parcel, exported, {n: first[key] for n, key in keys.items()})]] * len(tiles)
 
-    def _owners(self, matrix: Matrix) -> Sequence[dict[int, int]]:
-        size, rows = self.block_size, (matrix.within or matrix).rows
+    def _halos(self, matrix: Matrix) -> Sequence[halos.Halo]:
+        size, whole = self.block_size, matrix.within or matrix
 
-        def derive() -> Sequence[dict[int, int]]:
-            parts = self.graph.each(halos.owners, [(rows.cut(units), units, size) for units in self.unit_blocks])
+        def derive() -> Sequence[halos.Halo]:
+            parts = self.graph.each(halos.survey, [(whole.rows.cut(units), units, size) for units in self.unit_blocks])
             return self.compute(*self.graph.bundled(parts), label="Finding halos")
 
-        return (matrix.within or matrix).derived(("halo owners", size), derive)
+        return whole.derived(("halos", size), derive)
+
+    def _exports(self, matrix: Matrix) -> list[dict[int, Array]] | None:
+        if len(self.unit_blocks) == 1:
+            return None
+        found = partial(halos.listed_exports, self._halos(matrix), self.block_size)
+        return (matrix.within or matrix).derived(("exports", self.block_size), found)
 
     def _cut(self, program: Program, outputs: Sequence[int], periods: slice, received: list[list[Lazy]]) -> list[_Cut]:
         """For each unit block, the parts of the variables, weights and fields that some outputs need."""
@@ -206,6 +216,7 @@ class Engine:
                 history[name] = max(history.get(name, 0), step.history)
         matrices = {step.detail for step in steps if step.kind in SPATIAL}
         fields = {step.detail for step in steps if step.kind is Field}
+        listed = {key: self._halos(program.matrices[key]) for key in matrices if self._exports(program.matrices[key])}
         with_gaps = {name for name in history if self.panel.variables[name].has_gaps}
         cuts, later_periods = [], self.panel.n_periods - periods.stop
         for block, units in enumerate(self.unit_blocks):
@@ -214,7 +225,19 @@ class Engine:
                 for name, back in history.items()
             }
             rows = {key: program.matrices[key].rows.cut(units) for key in matrices}
-            tile = Tile(program.steps, block, periods, units, later_periods, variables, with_gaps, rows, self.compiled)
+            own_halos = {key: listed[key][block].units if key in listed else None for key in matrices}
+            tile = Tile(
+                program.steps,
+                block,
+                periods,
+                units,
+                later_periods,
+                variables,
+                with_gaps,
+                rows,
+                own_halos,
+                self.compiled,
+            )
             own = [f.blocks[block] if key in fields else None for key, f in enumerate(program.fields)]
             cuts.append((tile, own, received[block]))
         return cuts

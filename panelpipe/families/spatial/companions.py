@@ -20,8 +20,9 @@ _TWO_SIDED = Normal(two_sided=True)
 
 
 def moran(fit: LeastSquares, projection: PanelProjection) -> Request[Outcome]:
-    series = [*(_centred(fit, column) for column in fit.columns), fit.residual]
-    lagged = [Lag(symmetrised(fit.model.matrix(SPATIAL_ERROR)), recipe) for recipe in series]
+    weights, columns = fit.model.matrix(SPATIAL_ERROR), [_centred(fit, column) for column in fit.columns]
+    series = [*columns, fit.residual]
+    lagged = [*(Lag(symmetrised(weights), column) for column in columns), Lag(weights, fit.residual)]  # e'Ue is e'We
     return projection.request([*series, *lagged]).then(
         lambda projected: _moran(fit, projection, projected.rows(series), projected.rows(lagged))
     )
@@ -54,10 +55,16 @@ def _moran(fit: LeastSquares, projection: PanelProjection, rows: Array, lagged_r
 def _centred(fit: LeastSquares, column: Series) -> Series:
     """A regressor less the means that the model removes anyway. The lag of a mean would not be removed."""
     assert fit.projected.moments is not None
-    mean = fit.projected.moments.of([column]).mean
-    if INTERCEPT in fit.columns and column != INTERCEPT:
-        return minus(column, [INTERCEPT], mean)
-    return fit.projection.remainder(fit.projected, column, [], mean[..., :0])
+    moments = fit.projected.moments.of([column])
+    if fit.projection.absorbed.periods:
+        return fit.projection.remainder(fit.projected, column, [], moments.mean[..., :0])
+    # Beside an intercept the mean changes no span, but a large one costs digits.
+    large = (np.abs(moments.level[..., 0, :]) > 0.99 * moments.norms).any()
+    return (
+        minus(column, [INTERCEPT], moments.mean)
+        if large and INTERCEPT in fit.columns and column != INTERCEPT
+        else column
+    )
 
 
 def pesaran_cd(fit: LeastSquares, projection: PanelProjection) -> Request[Outcome]:
