@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from functools import cache
 from typing import TYPE_CHECKING, Any
 
@@ -50,6 +50,14 @@ def compute(*things: Any, label: str = "Computing") -> tuple[Any, ...]:
 
         with _ready_for_threads():
             return tuple(dask.compute(*things, callbacks=[(None, None, None, after_task, None)]))
+
+
+def in_turn(tasks: Mapping[str, Any], key: str, label: str) -> Any:
+    """One key of a graph, on this thread."""
+    from dask.local import get_sync
+
+    with progress_of(label, one_pass=True), nullcontext() if _inside_worker() else _ready_for_threads():
+        return get_sync(tasks, key, callbacks=[])
 
 
 def on_threads(calls: Mapping[Any, Callable[[], Any]], receive: Callable[[Any, Any], None]) -> None:

@@ -15,6 +15,8 @@ from panelpipe.runtime.resident import by_reference
 
 FAN_IN = 4
 """Fixed here, not taken from Dask's settings, so that sums are merged in one order on any cluster."""
+FEWEST_TASKS = 2
+"""So few are not worth handing to threads: one piece of work, and the task that gathers its result."""
 LARGEST_BUNDLE = FAN_IN**2
 TASKS_PER_THREAD = 2
 """Work is bundled into fewer tasks only while each thread of the cluster still gets this many."""
@@ -104,9 +106,11 @@ class Graph:
         from dask.system import CPU_COUNT
 
         last = _Node(f"results-{uuid.uuid4().hex}", tuple, (list(values),))
+        if len(tasks := _tasks(last)) <= FEWEST_TASKS and execution.active_client() is None:
+            return tuple(execution.in_turn(tasks, last.key, label))
         limited = self.most_threads and not dask.config.get("num_workers", None)
         with dask.config.set(num_workers=min(CPU_COUNT, self.most_threads)) if limited else nullcontext():
-            results: tuple[Any, ...] = execution.compute(Delayed(last.key, _tasks(last)), label=label)[0]
+            results: tuple[Any, ...] = execution.compute(Delayed(last.key, tasks), label=label)[0]
         return results
 
     def _bundle_size(self, count: int) -> int:

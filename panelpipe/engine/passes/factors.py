@@ -24,11 +24,16 @@ def factor_from(products: Array, rows: Callable[[], Array]) -> Array:
     norms = np.sqrt(np.diagonal(products, axis1=-2, axis2=-1))
     divisors = np.where(norms > 0, norms, 1.0)
     identity = np.eye(norms.shape[-1])
-    correlations = np.where(identity, 1.0, np.nan_to_num(products / divisors[..., :, None] / divisors[..., None, :]))
-    trial = np.linalg.cholesky(correlations + 1e-9 * identity)  # the ridge keeps one singular case from raising for all
-    delicate = np.diagonal(trial, axis1=-2, axis2=-1).min(axis=-1) < SMALLEST_PIVOT
-    correlations[delicate] = identity
-    factor: Array = np.linalg.cholesky(correlations).mT * norms[..., None, :]
+    correlations = products / divisors[..., :, None] / divisors[..., None, :]
+    correlations = np.where(identity, 1.0, correlations if np.isfinite(norms).all() else np.nan_to_num(correlations))
+    try:
+        lower = np.linalg.cholesky(correlations)
+        delicate = _is_delicate(lower)
+    except np.linalg.LinAlgError:  # the ridge keeps one singular case from raising for all
+        delicate = _is_delicate(np.linalg.cholesky(correlations + 1e-9 * identity))
+        correlations[delicate] = identity
+        lower = np.linalg.cholesky(correlations)
+    factor: Array = lower.mT * norms[..., None, :]
     if delicate.any():
         factor[delicate] = stacked([rows()[delicate].mT])
     return factor
@@ -50,3 +55,7 @@ def cross_products(piece: Array) -> Array:
     products[..., 0, 1:] = products[..., 1:, 0]
     products[..., 0, 0] = np.vecdot(piece[..., 0, :], piece[..., 0, :])
     return products
+
+
+def _is_delicate(lower: Array) -> Array:
+    return np.asarray(np.diagonal(lower, axis1=-2, axis2=-1).min(axis=-1) < SMALLEST_PIVOT)

@@ -5,7 +5,7 @@ Each tile centres on its own means. Merging adds the spread between the tiles' m
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
@@ -51,11 +51,11 @@ class Moments:
         row: Array = np.sqrt(self.n_units * self.n_periods) * self.mean[..., None, :]
         return row
 
-    @property
+    @cached_property
     def norms(self) -> Array:
         """The length of each series before any centring."""
         parts = (self.level, self.between_units, self.between_periods, self.interaction)
-        norms: Array = np.sqrt(sum((part**2).sum(axis=-2) for part in parts))
+        norms: Array = np.sqrt(sum(np.einsum("...rk,...rk->...k", part, part) for part in parts))
         return norms
 
     def of(self, series: Sequence[Series]) -> Self:
@@ -86,9 +86,10 @@ def moments(engine: Engine, series: Sequence[Series], first_period: int = 0) -> 
         return [graph.task(_forget_units, graph.merged(column, _merge_periods)) for column in tiles]
 
     def finish(merged: Moments) -> Moments:
+        merged = replace(merged, series=distinct)
         if not np.isfinite(merged.norms).all():
             raise InputError("A column holds infinite values, or values so large that their squares are. Rescale it.")
-        return replace(merged, series=distinct)
+        return merged
 
     return Request(distinct, partial(_unit_moments, engine.compiled), finish, _merge_units, by_tiles)
 
