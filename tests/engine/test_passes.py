@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import dask
 import numpy as np
 import pytest
@@ -164,3 +167,27 @@ def test_very_many_series_narrow_the_tiles():
     panel = panel_of({"y": np.broadcast_to(0.0, (10, 100_000))}, sparse.eye_array(100_000, k=1))
     assert Engine(panel, n_series=18).block_size == 100_000
     assert Engine(panel, n_series=3000).block_size * 10 * 3000 * 8 < 300e6
+
+
+def test_loops_compile_where_no_cache_can_be_written(monkeypatch):
+    from numba.core import caching
+
+    from panelpipe.engine.passes import compiled
+
+    monkeypatch.setattr(caching.CacheImpl, "_locator_classes", [])
+
+    @compiled._compiled(compiled._VECTOR)
+    def doubled(values):
+        values[0] *= 2
+
+    doubled(values := np.ones(1))
+    assert values[0] == 2
+
+
+def test_a_small_job_never_loads_numba():
+    script = (
+        "import sys, panelpipe as pp; from panelpipe.example import DATA, FORMULA, WEIGHTS\n"
+        "for test in pp.dynamic_tests, pp.diagnose: test(FORMULA, DATA, WEIGHTS, unit='state', time='year')\n"
+        "sys.exit('numba' in sys.modules)"
+    )
+    assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0

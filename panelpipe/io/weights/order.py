@@ -47,7 +47,7 @@ def compact_order(matrices: Iterable[sparse.csr_array]) -> Array | None:
     alone.
     """
     matrices = list(matrices)
-    units = np.arange(matrices[0].shape[0])
+    units = np.arange(matrices[0].shape[0] if matrices else 0)
     if len(units) < 2 * SLAB_STEPS * 2 * SLAB_STEPS:
         return None
     width = max(float(np.median(_reaches(matrix, units))) for matrix in matrices)

@@ -88,8 +88,8 @@ def test_a_row_does_not_depend_on_the_others():
 
 
 def test_passes_do_not_grow_with_the_data_and_a_standard_set_shares_them(monkeypatch):
-    labels, total = [], Engine.total
-    monkeypatch.setattr(Engine, "total", lambda self, parts, label: labels.append(label) or total(self, parts, label))
+    labels, compute = [], Engine.compute
+    monkeypatch.setattr(Engine, "compute", lambda *given, label: labels.append(label) or compute(*given, label=label))
     monkeypatch.setattr(fit, "SETTLED", 0)
     monkeypatch.setattr(fit, "MOST_ROUNDS", 3)
 
