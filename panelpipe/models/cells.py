@@ -85,9 +85,8 @@ class Cells:
         """P_i applied to finite values."""
         values = values if self.complete else values * self.used
         for place, vector in enumerate(self.vectors):
-            values = values - over_time(vector, values) * (
-                vector[..., :1, :] if self.constant and not place else vector
-            )
+            spread = vector[..., :1, :] if self.constant and not place else vector
+            values = values - over_time(vector, values) * spread
         return values
 
     def spread(self, coefficients: Array) -> Array:
@@ -99,13 +98,7 @@ class Cells:
 
     def project(self, values: Array, coefficients: Array) -> Array:
         """Off the unit effects, and off the period effects when those are the coefficients."""
-        if not coefficients.shape[-1]:
-            return self.within(values)
-        rest = values - self.spread(coefficients)
-        if self.constant and len(self.vectors) == 1:
-            rest -= over_time(self.basis, rest) * self.basis[..., :1, :]
-            return rest
-        return self.within(rest)
+        return self.within(values - self.spread(coefficients) if coefficients.shape[-1] else values)
 
     def period_sums(self, values: Array) -> Array:
         """(..., series, period, loading): Σ_i loading_i P_i values_i."""

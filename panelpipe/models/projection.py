@@ -157,7 +157,7 @@ class PanelProjection(Projection):
 
     def pending(self, series: Sequence[Series]) -> Pending[Projected]:
         request = self.request(series)
-        return Pending(lazily(self.engine, [request], self.absorbed.first_period), lambda sums: request.finish(*sums))
+        return Pending(lazily(self.engine, request, self.absorbed.first_period), request.finish)
 
     def request(self, series: Sequence[Series]) -> Request[Projected]:
         return moments(self.engine, series, self.absorbed.first_period).then(self.of_moments)

@@ -69,9 +69,8 @@ class Graph:
         size, members = self._bundle_size(len(parts)), list[Lazy]()
         for start in range(0, len(parts), size) if size > 1 else ():
             some = parts[start : start + size]
-            bundle = _Node(
-                f"{some[0].key.rpartition('-')[0]}-{uuid.uuid4().hex}", list, ([_inlined(part) for part in some],)
-            )
+            name = some[0].key.rpartition("-")[0]
+            bundle = _Node(f"{name}-{uuid.uuid4().hex}", list, (list(map(_inlined, some)),))
             members += [self.picked(bundle, place) for place in range(len(some))]
         return members or list(parts)
 
@@ -89,7 +88,8 @@ class Graph:
         """
         level, size = list(parts), self._bundle_size(len(parts)) if absorb else 1
         while len(level) > 1:
-            level, size = list(map(_inlined, level)) if size > 1 else level, size // FAN_IN
+            if size > 1:
+                level, size = list(map(_inlined, level)), size // FAN_IN
             groups = [level[start : start + FAN_IN] for start in range(0, len(level), FAN_IN)]
             level = [self.task(merge, group) if len(group) > 1 else group[0] for group in groups]
         return level[0]

@@ -140,14 +140,9 @@ def _two_way(compiled: bool, series: list[Array], unit_means: Array, period_mean
 
 
 def _side_by_side(strips: list[_TileMoments]) -> _TileMoments:
-    """The spread between the strips' unit means is not needed yet, since the means are kept."""
-    unit_means = np.concatenate([strip.unit_means for strip in strips], axis=-1)
-    merged = _merge_units(
-        [
-            Moments(one.unit_means.shape[-1], one.interaction, one.interaction[..., :0, :], one.period_means)
-            for one in strips
-        ]
-    )
+    """The strips' unit means are kept, so no factor of them is needed yet."""
+    parts = [Moments(s.unit_means.shape[-1], s.interaction, s.interaction[..., :0, :], s.period_means) for s in strips]
+    merged, unit_means = _merge_units(parts), np.concatenate([strip.unit_means for strip in strips], axis=-1)
     return _TileMoments(merged.interaction, unit_means, merged.period_means)
 
 

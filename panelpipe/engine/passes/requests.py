@@ -34,29 +34,32 @@ class Request(Generic[Result]):
         return cast(Request[Other], replace(cast(Any, self), finish=lambda sums: function(self.finish(sums))))
 
 
-def lazily(engine: Engine, requests: Sequence[Request[Any]], first_period: int) -> Lazy:
-    """A list of each request's merged results."""
-    graph, series = engine.graph, [recipe for request in requests for recipe in request.series]
-    if len(requests) > 1 and engine.has_all_periods(series, first_period):
-        spans = pairwise(accumulate((len(request.series) for request in requests), initial=0))
-        kernels = [(request.kernel, slice(*span)) for request, span in zip(requests, spans, strict=True)]
-        merge = partial(_merge_each, [request.merge for request in requests])
-        return graph.merged(
-            engine.by_unit(series, partial(_run_each, kernels), first_period, merge), merge, absorb=True
-        )
-
-    def alone(request: Request[Any]) -> list[Lazy]:
-        if request.by_tiles and not engine.has_all_periods(request.series, first_period):
-            return request.by_tiles()
-        return engine.by_unit(request.series, request.kernel, first_period, request.merge)
-
-    return graph.task(list, [graph.merged(alone(request), request.merge, absorb=True) for request in requests])
+def lazily(engine: Engine, request: Request[Any], first_period: int) -> Lazy:
+    """What its `finish` takes."""
+    if request.by_tiles and not engine.has_all_periods(request.series, first_period):
+        by_block = request.by_tiles()
+    else:
+        by_block = engine.by_unit(request.series, request.kernel, first_period, request.merge)
+    return engine.graph.merged(by_block, request.merge, absorb=True)
 
 
 def serve(engine: Engine, requests: Sequence[Request[Any]], first_period: int, label: str) -> list[Any]:
+    """In one pass. Where a block's periods must first be joined, each takes its own, which needs less memory."""
     reading = [request for request in requests if request.series]
-    results = iter(engine.compute(lazily(engine, reading, first_period), label=label)[0] if reading else ())
+
+    def computed(request: Request[Any]) -> Any:
+        return engine.compute(lazily(engine, request, first_period), label=label)[0]
+
+    shared = len(reading) > 1 and engine.has_all_periods((together := _together(reading)).series, first_period)
+    results = iter(computed(together) if shared else map(computed, reading))
     return [request.finish(next(results) if request.series else None) for request in requests]
+
+
+def _together(requests: Sequence[Request[Any]]) -> Request[list[Any]]:
+    spans = pairwise(accumulate((len(request.series) for request in requests), initial=0))
+    kernels = [(request.kernel, slice(*span)) for request, span in zip(requests, spans, strict=True)]
+    series, merges = [one for request in requests for one in request.series], [request.merge for request in requests]
+    return Request(series, partial(_run_each, kernels), list, partial(_merge_each, merges))
 
 
 def _run_each(kernels: list[tuple[Kernel, slice]], series: list[Any]) -> list[Any]:

@@ -174,8 +174,7 @@ class Engine:
         n_readers, n_exported = Counter(owner for counts in owners for owner in counts), Counter[int]()
         for counts in owners:
             n_exported.update(counts)
-
-        if 8 * n_exported.total() < self.panel.n_units:
+        if n_exported.total() < halos.LISTED_SHARE * self.panel.n_units:
             exported = self.graph.bundled(exported)
 
         def addressed(owner: int, reader: int) -> Lazy:
@@ -226,18 +225,8 @@ class Engine:
             }
             rows = {key: program.matrices[key].rows.cut(units) for key in matrices}
             own_halos = {key: listed[key][block].units if key in listed else None for key in matrices}
-            tile = Tile(
-                program.steps,
-                block,
-                periods,
-                units,
-                later_periods,
-                variables,
-                with_gaps,
-                rows,
-                own_halos,
-                self.compiled,
-            )
+            place = block, periods, units, later_periods
+            tile = Tile(program.steps, *place, variables, with_gaps, rows, own_halos, self.compiled)
             own = [f.blocks[block] if key in fields else None for key, f in enumerate(program.fields)]
             cuts.append((tile, own, received[block]))
         return cuts

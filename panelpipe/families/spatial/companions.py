@@ -60,11 +60,9 @@ def _centred(fit: LeastSquares, column: Series) -> Series:
         return fit.projection.remainder(fit.projected, column, [], moments.mean[..., :0])
     # Beside an intercept the mean changes no span, but a large one costs digits.
     large = (np.abs(moments.level[..., 0, :]) > 0.99 * moments.norms).any()
-    return (
-        minus(column, [INTERCEPT], moments.mean)
-        if large and INTERCEPT in fit.columns and column != INTERCEPT
-        else column
-    )
+    if large and INTERCEPT in fit.columns and column != INTERCEPT:
+        return minus(column, [INTERCEPT], moments.mean)
+    return column
 
 
 def pesaran_cd(fit: LeastSquares, projection: PanelProjection) -> Request[Outcome]:

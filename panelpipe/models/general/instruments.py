@@ -100,11 +100,8 @@ class Instruments:
     def projected(self, combinations: Array) -> Series:
         """Combinations of the regressors alone leave the outcome's lags out of the recipe."""
         projection, equation = self.sample.projection, self.sample.equation
-        effects, values, own = (
-            mixed(combinations, projection.period_effects),
-            projection.columns.values,
-            outcome_places(equation),
-        )
+        effects, own = mixed(combinations, projection.period_effects), outcome_places(equation)
+        values = projection.columns.values
         if equation.regressors and not combinations[..., own].any():
             places = [place for place in range(combinations.shape[-1]) if place not in own]
             combinations, values = combinations[..., places], projection.columns.part(places)
