@@ -1,4 +1,4 @@
-"""diagnose and the short tests at county size: against version 0.1.0, and by the size of the panel."""
+"""Against version 0.1.0: diagnose and the short tests at county size, and a large store. Also diagnose by size."""
 
 import io
 import os
@@ -41,6 +41,15 @@ def exported(folder):
     return folder
 
 
+def large_store(stores):
+    """Each version reads a store that it wrote."""
+    for code, store in stores.items():
+        seconds(code, "pp.simulate(store, units=1_000_000, periods=20, regressors=4)", store, repeats=1)
+    for call in ("pp.dynamic_tests(formula, store)", "pp.static_tests(formula, store, conditional=False)"):
+        own, before = (seconds(code, call, store) for code, store in stores.items())
+        print(f"{call}, 1,000,000 x 20: {before / own:.2f} times faster; {own:.1f} s against {before:.1f} s")
+
+
 def main():
     with tempfile.TemporaryDirectory() as temporary:
         folder = Path(temporary).resolve()
@@ -63,6 +72,8 @@ def main():
             own, before = seconds(ROOT, call, store), seconds(earlier, call, store, repeats=2)
             detail = f"{own:.1f} s against {before:.1f} s"
             report(f"{name}: times faster than version 0.1.0", before / own, at_least=goal, detail=detail)
+        if earlier:
+            large_store({ROOT: folder / "large", earlier: folder / "large-earlier"})
 
 
 if __name__ == "__main__":

@@ -7,8 +7,8 @@ MOST_UNITS = 2**17
 FEWEST_UNITS = 64
 LONG_CHUNK_PERIODS = 32
 CHUNK_CELLS = 2**16
-STRIP_CELLS = 2**16
-"""Cells of one series in a strip: 512 kB. In smaller ones Python's own work outweighs the gain."""
+STRIP_CELLS = 2**17
+"""Cells of one series in a strip: 1 MB. In smaller ones Python's own work outweighs the gain."""
 STRIP_UNITS = 256
 
 
@@ -45,9 +45,10 @@ def blocks(length: int, size: int) -> list[slice]:
     return [slice(start, min(start + size, length)) for start in range(0, length, size)]
 
 
-def strips(n_periods: int, n_units: int) -> list[slice]:
-    """Runs of units on which a few dozen series fit in the processor's cache."""
-    return blocks(n_units, _even_share(n_units, max(STRIP_CELLS // n_periods, STRIP_UNITS)))
+def strips(n_periods: int, n_units: int, in_stacks: bool) -> list[slice]:
+    """Runs of units on which a pass fits in the processor's cache. Stacks of series take about twice the room."""
+    cells = STRIP_CELLS // 2 if in_stacks else STRIP_CELLS
+    return blocks(n_units, _even_share(n_units, max(cells // n_periods, STRIP_UNITS)))
 
 
 def _even_share(length: int, most: int) -> int:

@@ -42,8 +42,8 @@ def read_into(path: str, buffer: Any) -> Any:
     """The part of a buffer of bytes that a local file fills, or None when there is no such file."""
     try:
         with open(path, "rb", buffering=0) as file:
-            size = 0
-            while size < len(buffer) and (more := file.readinto(buffer[size:])):
+            size, view = 0, memoryview(buffer)
+            while size < len(view) and (more := file.readinto(view[size:])):
                 size += more
             return buffer[:size]
     except OSError as error:

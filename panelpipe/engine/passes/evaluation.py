@@ -126,7 +126,8 @@ class _Evaluation:
     _halos: dict[int, Array] = field(default_factory=dict)
 
     def cut(self, units: Units) -> Sequence[Units]:
-        runs = strips(self.tile.length(0), self.tile.whole.stop if isinstance(units, slice) else len(units))
+        count = self.tile.whole.stop if isinstance(units, slice) else len(units)
+        runs = strips(self.tile.length(0), count, any(step.kind is ByUnit for step in self.tile.steps))
         return runs if isinstance(units, slice) else [units[some] for some in runs]
 
     def among(self, positions: list[Array]) -> Units:

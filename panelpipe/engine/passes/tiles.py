@@ -74,7 +74,7 @@ class Engine:
 
         `n_held` is how many series its passes keep for a whole tile, if they are done in strips.
         """
-        width = strips(self.panel.n_periods, self.panel.tile[1])[0].stop
+        width = strips(self.panel.n_periods, self.panel.tile[1], in_stacks=True)[0].stop
         if n_held and self.panel.n_periods * width * n_series <= TASK_VALUES // 4:
             n_series = min(n_held, n_series)
         engine = Engine(replace(self.panel, tile=(self.panel.n_periods, self.panel.tile[1])), n_series)
