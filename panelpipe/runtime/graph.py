@@ -64,9 +64,9 @@ class Graph:
         """A task for each tuple of arguments."""
         return [self.task(function, *arguments) for arguments in calls]
 
-    def bundled(self, parts: Sequence[Lazy]) -> list[Lazy]:
-        """The same values, which must be small. On a cluster, runs of them are made by one task."""
-        size, members = self._bundle_size(len(parts)), list[Lazy]()
+    def bundled(self, parts: Sequence[Lazy], most: int = LARGEST_BUNDLE) -> list[Lazy]:
+        """The same values, which must be small. On a cluster, runs of up to `most` are made by one task."""
+        size, members = min(self._bundle_size(len(parts)), most), list[Lazy]()
         for start in range(0, len(parts), size) if size > 1 else ():
             some = parts[start : start + size]
             name = some[0].key.rpartition("-")[0]

@@ -9,6 +9,7 @@ import subprocess
 import sys
 import time
 from contextlib import suppress
+from dataclasses import replace
 
 import dask
 import numpy as np
@@ -18,11 +19,14 @@ from distributed import WorkerPlugin, get_task_stream
 
 import panelpipe as pp
 from panelpipe import example
+from panelpipe.engine.passes.tiles import Engine
 from panelpipe.panel import tiling
+from panelpipe.panel.design import Column
+from panelpipe.panel.expressions import Name
 from panelpipe.runtime import cluster as clusters
 from panelpipe.runtime import resident
-from panelpipe.runtime.graph import Graph
-from tests.samples import FORMULA, draw, lattice, row_standardised, run, statistics, tables
+from panelpipe.runtime.graph import Graph, _tasks
+from tests.samples import FORMULA, draw, lattice, panel_of, row_standardised, run, statistics, tables
 
 
 @pytest.fixture(scope="module")
@@ -71,6 +75,17 @@ def test_bundles_take_fewer_tasks_and_change_no_digit(client, monkeypatch):
     apart, n_apart = results()
     assert bundled == apart
     assert n_tasks < n_apart / 2  # 35 blocks on two threads make bundles of four
+
+
+@pytest.mark.parametrize(
+    ("n_periods", "has_gaps", "bundled"), [(100, False, True), (100, True, False), (600, False, False)]
+)
+def test_sums_that_may_be_large_are_not_bundled(monkeypatch, n_periods, has_gaps, bundled):
+    monkeypatch.setattr("panelpipe.runtime.execution.cluster_threads", lambda: 1)
+    panel = panel_of({"y": np.ones((n_periods, 32))}, lattice(16, 2), tile=(n_periods, 1))
+    panel = replace(panel, variables={"y": replace(panel.variables["y"], has_gaps=has_gaps)})
+    tasks = _tasks(Engine(panel).sums([Column("y", Name("y"))], np.sum))
+    assert len(tasks) == (2 + 1 if bundled else 32 + 8 + 2 + 1)
 
 
 def test_data_in_memory_is_sent_once(client, monkeypatch):

@@ -26,7 +26,7 @@ from panelpipe.errors import InputError
 from panelpipe.panel.arrays import Array, MemoryGrid
 from panelpipe.panel.design import Column
 from panelpipe.panel.panel import Matrix, Panel
-from panelpipe.panel.tiling import FEWEST_UNITS, blocks, strips
+from panelpipe.panel.tiling import FEWEST_UNITS, STRIP_UNITS, TILE_PERIODS, blocks, strips
 from panelpipe.runtime import execution
 from panelpipe.runtime.graph import Graph, Lazy, Result, add_up
 
@@ -39,6 +39,9 @@ EXCHANGED_VALUES = 2**25
 SHARED_VALUES = 2**24
 """Values of whole periods that each worker may hold in place of thick halos: 128 MB."""
 FEW_READERS = 2
+BUNDLED_VALUES = 2**18
+"""Values of halos that one task may export for several blocks."""
+SHORT_PERIODS = 64
 COMPILED_CELLS = 2**22
 """From this size a panel's passes repay the second that loading the compiled loops takes."""
 
@@ -64,7 +67,8 @@ class Engine:
         pieces = -(-periods * units * n_series // TASK_VALUES)
         self.block_size = max(-(-units // pieces), min(units, FEWEST_UNITS))
         self.unit_blocks = blocks(panel.n_units, self.block_size)
-        self.compiled = panel.n_periods > 2 and panel.n_periods * panel.n_units >= COMPILED_CELLS
+        wide = self.block_size >= min(STRIP_UNITS, units)  # tiles are narrowed to save memory, and numba takes some
+        self.compiled = wide and panel.n_periods > 2 and panel.n_periods * panel.n_units >= COMPILED_CELLS
         small = periods >= panel.n_periods and panel.n_units <= min(units, EAGER_UNITS)
         in_memory = all(isinstance(variable.values, MemoryGrid) for variable in panel.variables.values())
         self.graph = Graph(eager=small and in_memory and execution.active_client() is None)
@@ -106,7 +110,9 @@ class Engine:
 
     def sums(self, series: Sequence[Series], kernel: Kernel, first_period: int = 0) -> Lazy:
         """The total of a kernel's results, which must be sums over units."""
-        return self.graph.total(self.by_unit(series, kernel, first_period, add_up), absorb=True)
+        # A result may be a matrix over the periods, and with gaps a larger one. A task could not hold many of those.
+        small = self.panel.n_periods <= (SHORT_PERIODS if self.panel.has_gaps else TILE_PERIODS)
+        return self.graph.total(self.by_unit(series, kernel, first_period, add_up), absorb=small)
 
     def has_all_periods(self, series: Sequence[Series], first_period: int) -> bool:
         """Whether each tile of a pass does."""
@@ -174,8 +180,8 @@ class Engine:
         n_readers, n_exported = Counter(owner for counts in owners for owner in counts), Counter[int]()
         for counts in owners:
             n_exported.update(counts)
-        if n_exported.total() < halos.LISTED_SHARE * self.panel.n_units:
-            exported = self.graph.bundled(exported)
+        n_values = n_exported.total() * tiles[0][0].length(0)
+        exported = self.graph.bundled(exported, most=BUNDLED_VALUES * len(tiles) // max(n_values, 1))
 
         def addressed(owner: int, reader: int) -> Lazy:
             """On a map, a task that picks out one parcel would cost more than sending them all."""
