@@ -14,7 +14,7 @@ import panelpipe as pp
 from benchmarks.measure import best_times, report
 from benchmarks.reading import GENERAL
 from benchmarks.samples import FORMULA
-from panelpipe.engine.passes import tiles
+from panelpipe.engine.passes import tasks
 from panelpipe.runtime import execution
 from panelpipe.runtime.cluster import cluster
 from panelpipe.runtime.graph import Graph
@@ -28,7 +28,7 @@ def measured(work, threads):
 
     The time outside tasks is then the client's own: building and ordering the graphs.
     """
-    found, started, compute, export = Counter(), {}, dask.compute, tiles.export_halos
+    found, started, compute, export = Counter(), {}, dask.compute, tasks.export_halos
 
     def after(key, *_):
         found["tasks"] += 1
@@ -42,7 +42,7 @@ def measured(work, threads):
     callbacks = [Callback(pretask=lambda key, *_: started.update({key: time.perf_counter()}), posttask=after)._callback]
     with (
         mock.patch.object(dask, "compute", lambda *what, **_: compute(*what, scheduler="sync", callbacks=callbacks)),
-        mock.patch.object(tiles, "export_halos", export_halos),
+        mock.patch.object(tasks, "export_halos", export_halos),
         mock.patch.object(execution, "cluster_threads", lambda: threads),
     ):
         start = time.perf_counter()

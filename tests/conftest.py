@@ -70,5 +70,6 @@ def loops(request, monkeypatch):
     if request.param != "whole":
         monkeypatch.setattr("panelpipe.panel.tiling.STRIP_CELLS", 1)
         monkeypatch.setattr("panelpipe.panel.tiling.STRIP_UNITS", 4)
+        monkeypatch.setattr("panelpipe.engine.passes.rims.RIM_SHARE", 100)
     if request.param == "compiled":
         monkeypatch.setattr("panelpipe.engine.passes.tiles.COMPILED_CELLS", 1)

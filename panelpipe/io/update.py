@@ -41,10 +41,8 @@ def update_store(data: Any, store: Any, weights: Any, options: InputOptions) -> 
     with StoreWriter(store, overwrite=True) as writer:
         old, damage = _existing(writer)
         joined = prepare(data, weights, None, options).in_order()
-        same_units = old is not None and old.n_units == len(joined.units)
-        if (compact := joined.compacted()) is not joined and not (old and same_units and _has_order(old, joined)):
-            joined = compact
-        new = joined.write(writer, tuple(old.manifest["chunk"]) if old and same_units else None)
+        chunk = tuple(old.manifest["chunk"]) if old and old.n_units == len(joined.units) else None
+        new = (joined if old and chunk and _has_order(old, joined) else joined.compacted(chunk)).write(writer, chunk)
         if old is None:
             writer.publish(new)
             return Update("rebuilt", (damage,)) if damage else Update("created")

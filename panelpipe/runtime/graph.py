@@ -60,13 +60,9 @@ class Graph:
         name = getattr(function, "__name__", "task").strip("_")
         return _Node(f"{name}-{uuid.uuid4().hex}", function, arguments)
 
-    def each(self, function: Callable[..., Any], calls: Sequence[tuple[Any, ...]]) -> list[Lazy]:
-        """A task for each tuple of arguments."""
-        return [self.task(function, *arguments) for arguments in calls]
-
     def bundled(self, parts: Sequence[Lazy], most: int = LARGEST_BUNDLE) -> list[Lazy]:
         """The same values, which must be small. On a cluster, runs of up to `most` are made by one task."""
-        size, members = min(self._bundle_size(len(parts)), most), list[Lazy]()
+        size, members = self._bundle_size(len(parts), most), list[Lazy]()
         for start in range(0, len(parts), size) if size > 1 else ():
             some = parts[start : start + size]
             name = some[0].key.rpartition("-")[0]
@@ -113,10 +109,14 @@ class Graph:
             results: tuple[Any, ...] = execution.compute(Delayed(last.key, tasks), label=label)[0]
         return results
 
-    def _bundle_size(self, count: int) -> int:
+    def _bundle_size(self, count: int, most: int = LARGEST_BUNDLE) -> int:
         """A power of the fan-in. A scheduler takes milliseconds over each task, where threads take next to none."""
         threads, size = 0 if self.eager else execution.cluster_threads(), 1
-        while threads and size < LARGEST_BUNDLE and count >= size * FAN_IN * TASKS_PER_THREAD * threads:
+        while (
+            threads
+            and size * FAN_IN <= min(most, LARGEST_BUNDLE)
+            and count >= size * FAN_IN * TASKS_PER_THREAD * threads
+        ):
             size *= FAN_IN
         return size
 

@@ -26,7 +26,7 @@ from panelpipe.io.weights.weights import Weights
 from panelpipe.panel.arrays import Array
 from panelpipe.panel.panel import Role
 from panelpipe.panel.periods import Periods
-from panelpipe.panel.tiling import blocks
+from panelpipe.panel.tiling import blocks, chunk_shape
 from panelpipe.runtime import files, storage
 from panelpipe.runtime.graph import Graph, Lazy
 from panelpipe.simulation.drawing import Common, draw_inputs, draw_regressors, drawn_periods, observed
@@ -81,7 +81,7 @@ def simulate(store: str | os.PathLike[str], *, seed: int = 0, overwrite: bool = 
     with StoreWriter(store, overwrite=overwrite) as writer:
         layout = layout_of(described, seed, given).ordered()
         common = Common.draw(described, layout, Streams(digest("common", seed), [0]))
-        order = None if layout.groups is not None else compact_order(layout.links.values())
+        order = compact_order(layout.links.values(), layout.groups, chunk_shape(described.periods, len(layout.ids))[1])
         ids, groups = layout.ids if order is None else layout.ids[order], layout.groups
         weights = {role: StoredWeights(*standardize(links)) for role, links in layout.links.items()}
         del layout

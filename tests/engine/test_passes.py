@@ -176,7 +176,7 @@ def test_loops_compile_where_no_cache_can_be_written(monkeypatch):
 
     monkeypatch.setattr(caching.CacheImpl, "_locator_classes", [])
 
-    @compiled._compiled(compiled._VECTOR)
+    @compiled._compiled(compiled._1D)
     def doubled(values):
         values[0] *= 2
 

@@ -39,7 +39,9 @@ def test_halos_grow_in_step_with_the_units(monkeypatch):
     for n_units in (40_000, 160_000):
         links = triangulated(n_units)
         bands = order.take(links, order.unit_order([links], np.arange(n_units)))
-        shares.append([halo_per_unit(one, 1000) for one in (bands, order.take(bands, order.compact_order([bands])))])
+        shares.append(
+            [halo_per_unit(one, 1000) for one in (bands, order.take(bands, order.compact_order([bands], None, 1000)))]
+        )
     in_bands, compact = np.divide(*shares[::-1])
     assert in_bands > 1.5
     assert compact < 1.1
@@ -48,8 +50,8 @@ def test_halos_grow_in_step_with_the_units(monkeypatch):
 
 def test_a_graph_without_locality_and_a_narrow_map_keep_their_order(monkeypatch):
     monkeypatch.setattr(order, "SLAB_STEPS", 4)
-    assert order.compact_order([sparse.random_array((500, 500), density=0.02, format="csr", rng=0)]) is None
-    assert order.compact_order([sparse.csr_array(lattice(100, 5))]) is None
+    assert order.compact_order([sparse.random_array((500, 500), density=0.02, format="csr", rng=0)], None, 100) is None
+    assert order.compact_order([sparse.csr_array(lattice(100, 5))], None, 100) is None
 
 
 def test_a_store_in_bands_keeps_its_order_and_its_results(tmp_path, monkeypatch):

@@ -1,111 +1,277 @@
 """Compiled loops for large panels. Import this inside the function that needs it: numba is slow to load.
 
-Values are (row, unit), where a row is one period of one series. Four rows share each look at a link.
+The loops find their series through a table of addresses, so that one compiled form serves any number of arrays without
+copying them together. Only the functions here build such tables, and they hold the arrays while a loop runs.
 """
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numba
 import numpy as np
 from numba import types
 from numba.core.registry import cpu_target
+from numba.extending import intrinsic
 
 from panelpipe.panel.arrays import Array
 from panelpipe.runtime.hashing import json_hash
 
-_INDEX, _FLAGS, _NUMBERS = (types.Array(kind, 1, "C", readonly=True) for kind in (types.u4, types.b1, types.f8))
-_VALUES, _VECTOR, _MATRIX = types.Array(types.f8, 2, "A", readonly=True), types.f8[::1], types.f8[:, ::1]
+PIECE_UNITS, PIECE_CELLS = 256, 1024
+"""What is worked on at once, so that all the series of a model stay in the processor's nearest caches."""
+
+_INDEX, _NUMBERS = (types.Array(kind, 1, "C", readonly=True) for kind in (types.u4, types.f8))
+_TABLE, _GIVEN = types.i8[:, ::1], types.Array(types.f8, 3, "A", readonly=True)
+_1D, _3D, _4D = (types.Array(types.f8, axes, "C") for axes in (1, 3, 4))
+
+
+def lag(links: Sequence[Array], bordering: Array, own: Array, halo: Array) -> Array:
+    """The three arrays of some sparse rows, applied to values whose columns are those of `own` and then of `halo`.
+
+    `bordering` lists, in ascending order, the rows that reach into the halo.
+    """
+    lagged = np.empty((*own.shape[:-1], len(links[0]) - 1))
+    table, _held = _located([_rows(own), _rows(halo), _rows(lagged)])
+    _lag(*links, bordering, table, math.prod(own.shape[:-1]), own.shape[-1])
+    return lagged
+
+
+def link_products(indptr: Array, indices: Array, source: Array, target: Array) -> Array:
+    """On each link from i to j, the sum over the rows of source[row, i] × target[row, j]."""
+    (table, _held), products = _located([_rows(source), _rows(target)]), np.zeros(len(indices))
+    _add_link_products(indptr, indices, table, math.prod(source.shape[:-1]), products)
+    return products
+
+
+def combined(series: Sequence[Array], coefficients: Array, by_period: Array, within: bool) -> Array:
+    """A stack of (..., new series, series) combinations of some series of one shape, less a value for each period.
+
+    With `within`, each unit's mean is taken off as well.
+    """
+    *lead, n_periods, n_units = series[0].shape
+    result, (table, _held) = np.empty((*lead, coefficients.shape[-2], n_periods, n_units)), _located(series)
+    given = (
+        np.broadcast_to(values, (*result.shape[:-2], length)).reshape(math.prod(lead), result.shape[-3], length)
+        for values, length in ((coefficients, len(series)), (by_period, n_periods))
+    )
+    _combine(table, *given, within, result.reshape(math.prod(lead), *result.shape[-3:]))
+    return result
+
+
+def two_way_products(series: Sequence[Array]) -> tuple[Array, Array, Array]:
+    """For some series of one shape, taken in pieces of `PIECE_UNITS`.
+
+    It gives the (..., series, unit) means, the (..., series, piece, period) means, and the cross products of what is
+    left when each piece loses both.
+    """
+    (*lead, n_periods, n_units), count = series[0].shape, len(series)
+    shapes = (count, n_units), (count, -(-n_units // PIECE_UNITS), n_periods), (count + -count % 4,) * 2
+    (table, _held), results = _located(series), [np.zeros((math.prod(lead), *shape)) for shape in shapes]
+    _two_way(table, *results)
+    unit_means, period_means, products = (result.reshape(*lead, *result.shape[1:]) for result in results)
+    lower = products[..., :count, :count]
+    return unit_means, period_means, np.where(np.tri(count, dtype=bool), lower, lower.mT)
+
+
+def _rows(values: Array) -> Array:
+    return values.reshape(math.prod(values.shape[:-1]), values.shape[-1])
+
+
+def _located(series: Sequence[Array]) -> tuple[Array, list[Array]]:
+    """For each array its address and the bytes between replications and between rows; and the arrays to hold."""
+    held = []
+    for values in series:
+        if values.strides[-1] != 8 or values.dtype != np.float64 or not values.flags.aligned:
+            distinct = values[tuple(slice(None if stride else 1) for stride in values.strides[:-1])]
+            values = np.broadcast_to(np.array(distinct, np.float64, order="C"), values.shape)
+        held.append(values.reshape(math.prod(values.shape[:-2]), *values.shape[-2:]))
+    return np.array([(values.ctypes.data, *values.strides[:2]) for values in held], np.int64), held
+
+
+def _pointer(_: Any, address: Any) -> Any:
+    def pointer(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.inttoptr(arguments[0], context.get_value_type(signature.return_type))
+
+    return types.CPointer(types.f8)(address), pointer
+
+
+_at: Any = intrinsic(_pointer)
+"""The numbers that start at an address."""
+
+
+@numba.njit(inline="always")
+def _row(table: Array, series: int, replication: int, row: int, unit: int) -> Any:
+    return _at(table[series, 0] + replication * table[series, 1] + row * table[series, 2] + 8 * unit)
+
+
+@numba.njit(inline="always")
+def _four_rows(table: Array, series: int, start: int, n_rows: int) -> Any:
+    """Past the end, the last row stands in."""
+    first, step, spare = table[series, 0] + start * table[series, 2], table[series, 2], n_rows - 1 - start
+    return (
+        _at(first),
+        _at(first + min(1, spare) * step),
+        _at(first + min(2, spare) * step),
+        _at(first + min(3, spare) * step),
+    )
 
 
 def _compiled(*arguments: Any, **options: Any) -> Callable[[Callable[..., None]], Callable[..., None]]:
     """Compiling takes seconds, so the result is kept on disk if it can be.
 
     Processes that fill numba's cache at once may swap the entries of one function. So each has a single signature,
-    calls no other, and is named after the processor: whoever writes its entry writes the same.
+    inlines what it calls, and is named after the processor: whoever writes its entry writes the same.
     """
 
     def compile_(function: Callable[..., None]) -> Any:
         try:
             function.__qualname__ += json_hash(cpu_target.target_context.codegen().magic_tuple())[:12]
-            return numba.njit([arguments], nogil=True, cache=True, **options)(function)
+            return numba.njit([arguments], nogil=True, cache=True, error_model="numpy", **options)(function)
         except Exception:  # no folder can be written, or what is in it cannot be read
-            return numba.njit([arguments], nogil=True, **options)(function)
+            return numba.njit([arguments], nogil=True, error_model="numpy", **options)(function)
 
     return compile_
 
 
-@_compiled(_INDEX, _INDEX, _NUMBERS, _FLAGS, _INDEX, _VALUES, _VALUES, _MATRIX, fastmath={"contract"})
-def lag(
-    indptr: Array, indices: Array, weights: Array, on_border: Array, units: Array, own: Array, halo: Array, out: Array
+@_compiled(_INDEX, _INDEX, _NUMBERS, types.i8[::1], _TABLE, types.i8, types.i8, fastmath={"contract"})
+def _lag(
+    indptr: Array, indices: Array, weights: Array, bordering: Array, table: Array, n_rows: int, n_own: int
 ) -> None:
-    """Some units' rows of a sparse matrix, applied to values whose columns are those of `own` and then of `halo`."""
-    last, n_own = len(own) - 1, np.uint32(own.shape[1])
-    for start in range(0, len(own), 4):
-        a, b, c, d = start, min(start + 1, last), min(start + 2, last), min(start + 3, last)
-        for place in range(len(units)):
+    """Four rows share each look at a link. Choosing between the arrays on every link would double the time."""
+    one = np.uint64(1)
+    for start in range(0, n_rows, 4):
+        own, halo, out = (
+            _four_rows(table, 0, start, n_rows),
+            _four_rows(table, 1, start, n_rows),
+            _four_rows(table, 2, start, n_rows),
+        )
+        (a, b, c, d), begin = own, 0
+        for run in range(len(bordering) + 1):
+            end, entry = bordering[run] if run < len(bordering) else len(indptr) - 1, np.uint64(indptr[begin])
+            for unit in range(begin, end):
+                first = second = third = fourth = 0.0
+                stop = np.uint64(indptr[np.uint64(unit) + one])
+                while entry != stop:
+                    weight, column = weights[entry], indices[entry]
+                    first, second = first + weight * a[column], second + weight * b[column]
+                    third, fourth = third + weight * c[column], fourth + weight * d[column]
+                    entry += one
+                out[0][unit], out[1][unit], out[2][unit], out[3][unit] = first, second, third, fourth
+            begin = end + 1
+        for unit in bordering:
             first = second = third = fourth = 0.0
-            entries = range(np.uint64(indptr[units[place]]), np.uint64(indptr[units[place] + 1]))
-            if on_border[units[place]]:  # choosing between the arrays on every link would double the time
-                for entry in entries:
-                    weight, column = weights[entry], indices[entry]
-                    inside = column < n_own
-                    first += weight * (own[a, column] if inside else halo[a, column - n_own])
-                    second += weight * (own[b, column] if inside else halo[b, column - n_own])
-                    third += weight * (own[c, column] if inside else halo[c, column - n_own])
-                    fourth += weight * (own[d, column] if inside else halo[d, column - n_own])
-            else:
-                for entry in entries:
-                    weight, column = weights[entry], indices[entry]
-                    first += weight * own[a, column]
-                    second += weight * own[b, column]
-                    third += weight * own[c, column]
-                    fourth += weight * own[d, column]
-            out[a, place], out[b, place], out[c, place], out[d, place] = first, second, third, fourth
+            for link in range(indptr[unit], indptr[unit + 1]):
+                weight, other = weights[link], np.int64(indices[link])
+                rows, place = (own, other) if other < n_own else (halo, other - n_own)
+                first, second = first + weight * rows[0][place], second + weight * rows[1][place]
+                third, fourth = third + weight * rows[2][place], fourth + weight * rows[3][place]
+            out[0][unit], out[1][unit], out[2][unit], out[3][unit] = first, second, third, fourth
 
 
-@_compiled(_INDEX, _INDEX, _VALUES, _VALUES, _VECTOR)
-def add_link_products(indptr: Array, indices: Array, source: Array, target: Array, products: Array) -> None:
-    """On each link from i to j, the sum over the rows of source[row, i] × target[row, j]."""
-    last = len(source) - 1
-    for start in range(0, len(source), 4):
-        a, b, c, d = start, min(start + 1, last), min(start + 2, last), min(start + 3, last)
+@_compiled(_INDEX, _INDEX, _TABLE, types.i8, _1D, fastmath={"contract"})
+def _add_link_products(indptr: Array, indices: Array, table: Array, n_rows: int, products: Array) -> None:
+    one = np.uint64(1)
+    for start in range(0, n_rows, 4):
+        own, (a, b, c, d) = _four_rows(table, 0, start, n_rows), _four_rows(table, 1, start, n_rows)
+        entry = np.uint64(indptr[0])
         for unit in range(len(indptr) - 1):
-            first, second = source[a, unit], source[b, unit] * (b > a)
-            third, fourth = source[c, unit] * (c > b), source[d, unit] * (d > c)
-            for entry in range(np.uint64(indptr[unit]), np.uint64(indptr[unit + 1])):
+            first, second = own[0][unit], own[1][unit] * (start + 1 < n_rows)
+            third, fourth = own[2][unit] * (start + 2 < n_rows), own[3][unit] * (start + 3 < n_rows)
+            stop = np.uint64(indptr[np.uint64(unit) + one])
+            while entry != stop:
                 column = indices[entry]
-                early = first * target[a, column] + second * target[b, column]
-                products[entry] += early + (third * target[c, column] + fourth * target[d, column])
+                products[entry] += (first * a[column] + second * b[column]) + (third * c[column] + fourth * d[column])
+                entry += one
 
 
-@_compiled(_VALUES, _MATRIX, _VECTOR, _VECTOR, fastmath={"reassoc"})
-def centre(values: Array, centred: Array, unit_means: Array, period_means: Array) -> None:
-    """Fills the last three: the values less their unit means and period effects, and both kinds of mean."""
-    n_periods, n_units = values.shape
-    level = 0.0
-    for unit in range(n_units):
-        unit_means[unit] = 0.0
-    for period in range(n_periods):
-        row, total = np.ascontiguousarray(values[period]), 0.0
-        for unit in range(n_units):
-            unit_means[unit] += row[unit]
-            total += row[unit]
-        period_means[period] = total / n_units
-        level += period_means[period]
-    for unit in range(n_units):
-        unit_means[unit] /= n_periods
-    for period in range(n_periods):
-        row, effect = np.ascontiguousarray(values[period]), period_means[period] - level / n_periods
-        for unit in range(n_units):
-            centred[period, unit] = row[unit] - unit_means[unit] - effect
+@_compiled(_TABLE, _GIVEN, _GIVEN, types.b1, _4D, fastmath={"contract"})
+def _combine(table: Array, coefficients: Array, by_period: Array, within: bool, result: Array) -> None:
+    """Three series at a time. Those with a coefficient of zero are not read."""
+    n_replications, count, n_periods, n_units = result.shape
+    means, used, weights = np.empty(PIECE_UNITS), np.zeros(len(table) + 3, np.int64), np.empty(len(table) + 3)
+    for replication in range(n_replications):
+        for start in range(0, n_units, PIECE_UNITS):
+            width = min(PIECE_UNITS, n_units - start)
+            for new in range(count):
+                n_used = 0
+                for series in range(len(table)):
+                    used[n_used], weights[n_used] = series, coefficients[replication, new, series]
+                    n_used += weights[n_used] != 0
+                for spare in range(n_used, n_used + 3):
+                    used[spare], weights[spare] = used[0], 0.0
+                first = np.int64(result.ctypes.data) + 8 * ((replication * count + new) * n_periods * n_units + start)
+                for unit in range(width):
+                    means[unit] = 0.0
+                for period in range(n_periods):
+                    out, shift = _at(first + 8 * period * n_units), -by_period[replication, new, period]
+                    for k in range(0, max(n_used, 1), 3):
+                        x, a = _row(table, used[k], replication, period, start), weights[k]
+                        y, b = _row(table, used[k + 1], replication, period, start), weights[k + 1]
+                        z, c = _row(table, used[k + 2], replication, period, start), weights[k + 2]
+                        for unit in range(width):
+                            out[unit] = (out[unit] if k else shift) + a * x[unit] + b * y[unit] + c * z[unit]
+                    for unit in range(width * within):
+                        means[unit] += out[unit]
+                for unit in range(width * within):
+                    means[unit] /= n_periods
+                for period in range(n_periods * within):
+                    out = _at(first + 8 * period * n_units)
+                    for unit in range(width):
+                        out[unit] -= means[unit]
 
 
-@_compiled(_NUMBERS, _VALUES, _VALUES, _VALUES, types.b1, _MATRIX)
-def add_three(weights: Array, first: Array, second: Array, third: Array, started: bool, total: Array) -> None:
-    """Sets the total to a combination of three arrays, or adds that to it."""
-    a, b, c = weights[0], weights[1], weights[2]
-    for row in range(total.shape[0]):
-        x, y, z = np.ascontiguousarray(first[row]), np.ascontiguousarray(second[row]), np.ascontiguousarray(third[row])
-        for unit in range(total.shape[1]):
-            total[row, unit] = (total[row, unit] if started else 0.0) + a * x[unit] + b * y[unit] + c * z[unit]
+@numba.njit(inline="always")
+def _add_products(start: int, length: int, n_cells: int, products: Array) -> None:
+    """Of rows that are `length` apart, on and below the diagonal. Four by four, their sums stay in registers."""
+    for i in range(0, len(products), 4):
+        for j in range(0, i + 1, 4):
+            left, right = _at(start + 8 * i * length), _at(start + 8 * j * length)
+            aw = ax = ay = az = bw = bx = by = bz = cw = cx = cy = cz = dw = dx = dy = dz = 0.0
+            for cell in range(n_cells):
+                a, b, c, d = left[cell], left[cell + length], left[cell + 2 * length], left[cell + 3 * length]
+                w, x, y, z = right[cell], right[cell + length], right[cell + 2 * length], right[cell + 3 * length]
+                aw, ax, ay, az = aw + a * w, ax + a * x, ay + a * y, az + a * z
+                bw, bx, by, bz = bw + b * w, bx + b * x, by + b * y, bz + b * z
+                cw, cx, cy, cz = cw + c * w, cx + c * x, cy + c * y, cz + c * z
+                dw, dx, dy, dz = dw + d * w, dx + d * x, dy + d * y, dz + d * z
+            for place, total in enumerate((aw, ax, ay, az, bw, bx, by, bz, cw, cx, cy, cz, dw, dx, dy, dz)):
+                products[i + place // 4, j + place % 4] += total
+
+
+@_compiled(_TABLE, _3D, _4D, _3D, fastmath={"reassoc", "contract"})
+def _two_way(table: Array, unit_means: Array, period_means: Array, products: Array) -> None:
+    """The last three start as zeros. `products` is padded to a multiple of four."""
+    n_replications, count, n_pieces, n_periods = period_means.shape
+    length, levels = PIECE_CELLS + 8, np.empty(count)
+    room = np.zeros(products.shape[1] * length + 8)
+    centred: Any = (
+        np.int64(room.ctypes.data) + -np.int64(room.ctypes.data) % 64
+    )  # a load within one cache line is faster
+    for replication in range(n_replications):
+        for piece in range(n_pieces):
+            start = piece * PIECE_UNITS
+            width = min(PIECE_UNITS, unit_means.shape[2] - start)
+            first = np.int64(unit_means.ctypes.data) + replication * unit_means.strides[0] + 8 * start
+            for series in range(count):
+                means, levels[series] = _at(first + series * unit_means.strides[1]), 0.0
+                for period in range(n_periods):
+                    row, total = _row(table, series, replication, period, start), 0.0
+                    for unit in range(width):
+                        means[unit] += row[unit]
+                        total += row[unit]
+                    period_means[replication, series, piece, period] = total / width
+                    levels[series] += total / width
+                for unit in range(width):
+                    means[unit] /= n_periods
+            for early in range(0, n_periods, PIECE_CELLS // width):
+                n_rows = min(PIECE_CELLS // width, n_periods - early)
+                for series in range(count):
+                    means = _at(first + series * unit_means.strides[1])
+                    for place in range(n_rows):
+                        row = _row(table, series, replication, early + place, start)
+                        out = _at(centred + 8 * (series * length + place * width))
+                        effect = period_means[replication, series, piece, early + place] - levels[series] / n_periods
+                        for unit in range(width):
+                            out[unit] = row[unit] - means[unit] - effect
+                _add_products(centred, length, n_rows * width, products[replication])
+    room[0] = 0.0  # only its address was used, and numba frees an array after its last mention

@@ -7,7 +7,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple, Self, TypeAlias
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
@@ -18,11 +18,8 @@ from panelpipe.panel.tiling import blocks
 TRANSPOSED_ROWS = 256
 """Rows to transpose at a time, so that they stay in the processor's cache."""
 LINK_VALUES = 2**18
-DENSE_UNITS = 128
+FEW_UNITS = 128
 LISTED_SHARE = 1 / 8
-
-Units: TypeAlias = slice | Array
-"""Some of a block's units, by their ascending positions in it."""
 
 
 @dataclass(frozen=True)
@@ -44,8 +41,7 @@ class Neighbourhood:
         if self.compiled and source.shape == target.shape and not set(lead) - {1}:
             from panelpipe.engine.passes import compiled
 
-            indptr, indices, sums = _unsigned(links.indptr), _unsigned(links.indices), np.zeros(links.nnz)
-            compiled.add_link_products(indptr, indices, _rows(source), _rows(target), sums)
+            sums = compiled.link_products(_unsigned(links.indptr), _unsigned(links.indices), source, target)
             return sums.reshape(*lead, links.nnz)
         source, target = (np.ascontiguousarray(values.mT) for values in (source, target))
         products = np.empty((*lead, links.nnz))
@@ -71,17 +67,25 @@ class BlockLinks:
         """For the block's own values, and its halo's in ascending order. A listed halo may have units to spare."""
         return cls(_localised(rows, units, others=halo)[0], 0, rows.shape[0], compiled)
 
-    def lag(self, units: Units, own: Array, halo: Array) -> Array:
+    @cached_property
+    def bordering(self) -> Array:
+        """The units that have a neighbour in the halo, ascending."""
+        return self.reaching(self.rows.indices >= self.n_own)
+
+    def reaching(self, marked_links: Array) -> Array:
+        """The units that have any of some links, ascending."""
+        return _distinct(np.searchsorted(self.rows.indptr, np.flatnonzero(marked_links), side="right") - 1)[0]
+
+    def lag(self, units: slice, own: Array, halo: Array) -> Array:
         """Entries keep their order, so a lag does not depend on the blocks."""
         if self.compiled:
             from panelpipe.engine.passes import compiled
 
-            places = np.arange(units.start, units.stop, dtype=np.uint32) if isinstance(units, slice) else units
-            lagged = np.empty((*own.shape[:-1], len(places)))
-            compiled.lag(*self._arrays, _unsigned(places), _rows(own), _rows(halo), _rows(lagged))
-            return lagged
-        if own.ndim > 2 and self.rows.shape == (own.shape[-1],) * 2 and isinstance(units, slice) and _suits_dense(own):
-            return np.reshape(_rows(own) @ self.rows.toarray()[units].T, (*own.shape[:-1], -1))
+            indptr, *entries = self._arrays
+            bordering = self.bordering[slice(*np.searchsorted(self.bordering, [units.start, units.stop]))]
+            return compiled.lag([indptr[units.start : units.stop + 1], *entries], bordering - units.start, own, halo)
+        if own.ndim > 2 and self.rows.shape == (own.shape[-1],) * 2 and _suits_dense(own):
+            return np.reshape(_rows(own) @ self._dense[units].T, (*own.shape[:-1], -1))
         # SciPy multiplies fastest with each unit's periods side by side. One sample's result stays in that layout.
         links, pieces = self._near(units, own, halo)
         by_unit, start = np.empty((links.shape[1], own.size // own.shape[-1])), 0
@@ -92,33 +96,26 @@ class BlockLinks:
         lagged = np.asarray(links @ by_unit).T
         return lagged if own.ndim == 2 else np.ascontiguousarray(lagged).reshape(*own.shape[:-1], -1)
 
-    def neighbourhood(self, units: Units, own: Array, halo: Array) -> Neighbourhood:
+    def neighbourhood(self, units: slice, own: Array, halo: Array) -> Neighbourhood:
         links, pieces = self._near(units, own, halo)
         return Neighbourhood(links, np.concatenate(pieces, axis=-1), self.compiled)
 
-    def neighbours(self, units: Array) -> Array:
-        """Those that are in the block."""
-        columns = self.rows[units].indices - self.first
-        return np.asarray(columns[(columns >= 0) & (columns < self.rows.shape[0])])
-
     @cached_property
     def _arrays(self) -> tuple[Array, ...]:
-        """The rows for the compiled loop, and whether each reaches into the halo."""
-        rows, on_border = self.rows, np.zeros(self.rows.shape[0], dtype=bool)
-        on_border[np.searchsorted(rows.indptr, np.flatnonzero(rows.indices >= self.n_own), side="right") - 1] = True
-        return _unsigned(rows.indptr), _unsigned(rows.indices), np.ascontiguousarray(rows.data), on_border
+        return _unsigned(self.rows.indptr), _unsigned(self.rows.indices), np.ascontiguousarray(self.rows.data)
 
-    def _near(self, units: Units, own: Array, halo: Array) -> tuple[sparse.csr_array, list[Array]]:
+    @cached_property
+    def _dense(self) -> Array:
+        return np.asarray(self.rows.toarray())
+
+    def _near(self, units: slice, own: Array, halo: Array) -> tuple[sparse.csr_array, list[Array]]:
         """The rows of some units as in a `Neighbourhood`, and the pieces of its values."""
-        if isinstance(units, slice):
-            if units.stop - units.start == own.shape[-1]:
-                return self.rows, [own, halo]
-            span = units.start + self.first, units.stop + self.first
-            if span not in self._narrowed:
-                self._narrowed[span] = _localised(MemoryRows.of(self.rows).cut(units).read(), slice(*span))
-            first, (links, others) = own[..., slice(*span)], self._narrowed[span]
-        else:
-            first, (links, others) = own[..., units + self.first], _localised(self.rows[units], slice(0, 0), len(units))
+        if units.stop - units.start == own.shape[-1]:
+            return self.rows, [own, halo]
+        span = units.start + self.first, units.stop + self.first
+        if span not in self._narrowed:
+            self._narrowed[span] = _localised(MemoryRows.of(self.rows).cut(units).read(), slice(*span))
+        first, (links, others) = own[..., slice(*span)], self._narrowed[span]
         inside, outside = np.split(others, [np.searchsorted(others, own.shape[-1])])
         return links, [first, own.take(inside, axis=-1), halo.take(outside - own.shape[-1], axis=-1)]
 
@@ -128,6 +125,10 @@ class Halo(NamedTuple):
     """The other blocks that hold part of it, and how many of its units each holds."""
     units: Array | None
     """Ascending. None if there are too many to pass around: tasks then find them from the weights."""
+
+    @property
+    def size(self) -> int:
+        return sum(self.owners.values())
 
 
 def survey(rows: SparseRows, units: slice, block_size: int) -> Halo:
@@ -160,12 +161,10 @@ def exports(transposed_rows: sparse.csr_array, units: slice, block_size: int) ->
     return dict(zip(readers.tolist(), np.split(positions, starts[1:]), strict=False))
 
 
-def _localised(
-    rows: sparse.csr_array, units: slice, n_before: int = 0, others: Array | None = None
-) -> tuple[sparse.csr_array, Array]:
-    """With columns for some units, or `n_before` empty ones, and then for the other units in use; and those units."""
-    size = units.stop - units.start + n_before
-    if size == rows.shape[1] and not n_before:
+def _localised(rows: sparse.csr_array, units: slice, others: Array | None = None) -> tuple[sparse.csr_array, Array]:
+    """With columns for some units, and then for the other units in use; and those units."""
+    size = units.stop - units.start
+    if size == rows.shape[1]:
         return rows, rows.indices[:0]
     outside = _outside(rows.indices, units)
     beyond = rows.indices[outside]
@@ -188,7 +187,7 @@ def _distinct(numbers: Array) -> tuple[Array, Array]:
 
 def _suits_dense(values: Array) -> bool:
     """Many replications on a small map. A dense product would spread a gap to every unit."""
-    return values.shape[-1] <= min(DENSE_UNITS, values.size // values.shape[-1]) and bool(np.isfinite(values.sum()))
+    return values.shape[-1] <= min(FEW_UNITS, values.size // values.shape[-1]) and bool(np.isfinite(values.sum()))
 
 
 def _outside(columns: Array, units: slice) -> Array:

@@ -105,28 +105,35 @@ class _TileMoments:
 
 def _tile_moments(compiled: bool, series: list[Array]) -> _TileMoments:
     *lead, n_periods, n_units = shape = np.broadcast_shapes(*{values.shape for values in series})
-    unit_means, period_means = (np.empty((*lead, len(series), length)) for length in (n_units, n_periods))
-    products = []
-    for some in replications(shape, len(series)):
-        parts = [np.broadcast_to(values, shape)[some] if values.shape != shape else values[some] for values in series]
-        products.append(cross_products(flat(_two_way(compiled, parts, unit_means[some], period_means[some]))))
+    series = [values if values.shape == shape else np.broadcast_to(values, shape) for values in series]
+    if compiled:
+        unit_means, period_means, products = _by_pieces(series)
+    else:
+        unit_means, period_means = (np.empty((*lead, len(series), length)) for length in (n_units, n_periods))
+        runs = (([one[r] for one in series], unit_means[r], period_means[r]) for r in replications(shape, len(series)))
+        products = np.concatenate([cross_products(flat(_two_way(*run))) for run in runs])
+    factor = factor_from(products, lambda: flat(_two_way(series, unit_means, period_means)))
+    return _TileMoments(factor, unit_means, period_means.mT)
 
-    def rows() -> Array:
-        return flat(_two_way(compiled, [np.broadcast_to(values, shape) for values in series], unit_means, period_means))
 
-    return _TileMoments(factor_from(np.concatenate(products), rows), unit_means, period_means.mT)
+def _by_pieces(series: list[Array]) -> tuple[Array, Array, Array]:
+    """Both kinds of mean and the cross products of the interaction, in one trip through the series."""
+    from panelpipe.engine.passes.compiled import PIECE_UNITS, two_way_products
+
+    unit_means, piece_means, products = two_way_products(series)
+    n_units = unit_means.shape[-1]
+    counts = np.minimum(n_units - np.arange(0, n_units, PIECE_UNITS), PIECE_UNITS)
+    period_means = counts @ piece_means / n_units
+    if len(counts) > 1:
+        spread = flat(np.sqrt(counts)[:, None] * _centred(piece_means - period_means[..., None, :]))
+        products += spread @ spread.mT
+    return unit_means, period_means, products
 
 
-def _two_way(compiled: bool, series: list[Array], unit_means: Array, period_means: Array) -> Array:
+def _two_way(series: list[Array], unit_means: Array, period_means: Array) -> Array:
     """The stack of some series less their unit means and period effects. It fills in both kinds of mean."""
     *lead, n_periods, n_units = series[0].shape
     centred = np.empty((*lead, len(series), n_periods, n_units))
-    if compiled and not lead:
-        from panelpipe.engine.passes.compiled import centre
-
-        for arrays in zip(series, centred, unit_means, period_means, strict=True):
-            centre(*arrays)
-        return centred
     np.stack(series, axis=-3, out=centred)
     np.divide(np.ones(n_periods) @ centred, n_periods, out=unit_means)
     period_means[...] = (centred.reshape(-1, n_units) @ np.ones(n_units)).reshape(period_means.shape) / n_units

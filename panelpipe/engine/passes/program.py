@@ -12,7 +12,7 @@ from panelpipe.panel.panel import Matrix
 
 ASIDE = "\0input "
 """Begins the name that stands in an expression for one of its step's inputs."""
-SPATIAL = (Lag, Reach)
+OVER_LINKS = (Lag, Reach)
 
 
 @dataclass
@@ -41,6 +41,10 @@ class Program:
         for step in reversed(self.steps):
             for source in (self.steps[number] for number in step.inputs):
                 source.history = max(source.history, step.history + (step.kind is Earlier))
+
+    @property
+    def depth(self) -> int:
+        return max(step.depth for step in self.steps)
 
     def behind(self, outputs: Iterable[int]) -> list[Step]:
         """The steps that some outputs depend on, themselves included."""

@@ -36,11 +36,7 @@ class Request(Generic[Result]):
 
 def lazily(engine: Engine, request: Request[Any], first_period: int) -> Lazy:
     """What its `finish` takes."""
-    if request.by_tiles and not engine.has_all_periods(request.series, first_period):
-        by_block = request.by_tiles()
-    else:
-        by_block = engine.by_unit(request.series, request.kernel, first_period, request.merge)
-    return engine.graph.merged(by_block, request.merge, absorb=True)
+    return engine.sums(request.series, request.kernel, first_period, request.merge, request.by_tiles)
 
 
 def serve(engine: Engine, requests: Sequence[Request[Any]], first_period: int, label: str) -> list[Any]:

@@ -1,32 +1,23 @@
 """Passes over a panel: the Dask graph of tiles and their halos."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, TypeAlias, cast
 
 import numpy as np
 
-from panelpipe.engine.passes import halos
-from panelpipe.engine.passes.evaluation import (
-    Kernel,
-    NotFinite,
-    Parcels,
-    Tile,
-    export_all,
-    export_halos,
-    joined_parcel,
-    parcel_for,
-    run_tile,
-)
-from panelpipe.engine.passes.program import SPATIAL, Program, variables_of
+from panelpipe.engine.passes import halos, rims, tasks
+from panelpipe.engine.passes.evaluation import Kernel, NotFinite, Parcels, Tile
+from panelpipe.engine.passes.program import OVER_LINKS, Program, variables_of
 from panelpipe.engine.passes.series import ByUnit, Field, Series
 from panelpipe.errors import InputError
 from panelpipe.panel.arrays import Array, MemoryGrid
 from panelpipe.panel.design import Column
 from panelpipe.panel.panel import Matrix, Panel
-from panelpipe.panel.tiling import FEWEST_UNITS, STRIP_UNITS, TILE_PERIODS, blocks, strips
+from panelpipe.panel.tiling import FEWEST_UNITS, STRIP_UNITS, blocks, strips
 from panelpipe.runtime import execution
 from panelpipe.runtime.graph import Graph, Lazy, Result, add_up
 
@@ -41,19 +32,26 @@ SHARED_VALUES = 2**24
 FEW_READERS = 2
 BUNDLED_VALUES = 2**18
 """Values of halos that one task may export for several blocks."""
-SHORT_PERIODS = 64
+BUNDLED_RIM_VALUES = 2**23
+"""Values of the rims that one task may keep for several blocks: 64 MB."""
+SMALL_ORDER = 512
+"""A result may be a matrix over the series or the periods. Up to this order, a task can hold a few of them."""
+ORDER_WITH_GAPS = 8
+"""For each period: with gaps such a matrix runs over the factors as well."""
 COMPILED_CELLS = 2**22
 """From this size a panel's passes repay the second that loading the compiled loops takes."""
 
-_Cut: TypeAlias = tuple[Tile, list[Lazy], list[Lazy]]
-"""A tile, its blocks of the fields, and the parcels that it has received."""
+_Cut: TypeAlias = tuple[Lazy, Lazy]
+"""A tile, and its blocks of the fields."""
 
 
 class _Route(NamedTuple):
     """How a pass gets its halos."""
 
-    periods: int
-    """In a tile."""
+    program: Program
+    time_blocks: list[slice]
+    in_turn: bool
+    """Whether each time block waits for the one before."""
     shared: bool
 
 
@@ -62,7 +60,7 @@ class Engine:
 
     def __init__(self, panel: Panel, n_series: int = 1) -> None:
         """`n_series` is about the most series that one pass will ask for; very many make the tiles narrower."""
-        self.panel = panel
+        self.panel, self._n_series = panel, n_series
         periods, units = panel.tile
         pieces = -(-periods * units * n_series // TASK_VALUES)
         self.block_size = max(-(-units // pieces), min(units, FEWEST_UNITS))
@@ -92,37 +90,45 @@ class Engine:
 
         `merge` joins the kernel's results on consecutive runs of units. It lets a tile be done in strips, in cache.
         """
-        program, by_time, previous = Program(series, self.panel.weights.get("lag")), [], None
-        route = self._route(program)
-        for periods in self._time_blocks(route, first_period):
-            by_time.append(self._across_units(program, periods, (kernel, merge), previous, route.shared))
-            if route.periods < self.panel.tile[0]:
-                previous = self.graph.task(_nothing, self.graph.each(_nothing, [(tile,) for tile in by_time[-1]]))
-        return [list(column) for column in zip(*by_time, strict=True)]
+        return self._tiles(self._route(series, first_period), kernel, merge)
 
     def by_unit(
         self, series: Sequence[Series], kernel: Kernel, first_period: int = 0, merge: Kernel | None = None
     ) -> list[Lazy]:
         """The kernel's result on each unit block, with all its periods from `first_period` on."""
-        if self.has_all_periods(series, first_period):
-            return [column[0] for column in self.tiles(series, kernel, first_period, merge)]
-        return [self.graph.task(_join_periods, column, kernel) for column in self.tiles(series, list, first_period)]
+        return self._by_unit(self._route(series, first_period), kernel, merge)
 
-    def sums(self, series: Sequence[Series], kernel: Kernel, first_period: int = 0) -> Lazy:
-        """The total of a kernel's results, which must be sums over units."""
-        # A result may be a matrix over the periods, and with gaps a larger one. A task could not hold many of those.
-        small = self.panel.n_periods <= (SHORT_PERIODS if self.panel.has_gaps else TILE_PERIODS)
-        return self.graph.total(self.by_unit(series, kernel, first_period, add_up), absorb=small)
+    def sums(
+        self,
+        series: Sequence[Series],
+        kernel: Kernel,
+        first_period: int = 0,
+        merge: Kernel = add_up,
+        by_tiles: Callable[[], list[Lazy]] | None = None,
+    ) -> Lazy:
+        """A kernel's results on all the units, joined by a merge that takes any sets of units in any order.
+
+        `by_tiles` gives the result on each unit block without joining the block's periods.
+        """
+        route, panel = self._route(series, first_period), self.panel
+        order = max(len(series), self._n_series, panel.n_periods * (ORDER_WITH_GAPS if panel.has_gaps else 1))
+        if len(route.time_blocks) > 1 and by_tiles:
+            by_block = by_tiles()
+        elif rim_values := self._rim_values(route):
+            by_block = self._interior_first(
+                route, kernel, merge, BUNDLED_RIM_VALUES * (order <= SMALL_ORDER) // rim_values
+            )
+        else:
+            by_block = self._by_unit(route, kernel, merge)
+        return self.graph.merged(by_block, merge, absorb=order <= SMALL_ORDER)
 
     def has_all_periods(self, series: Sequence[Series], first_period: int) -> bool:
         """Whether each tile of a pass does."""
-        return len(self._time_blocks(self._route(Program(series, self.panel.weights.get("lag"))), first_period)) == 1
+        return len(self._route(series, first_period).time_blocks) == 1
 
     def compute(self, *values: Lazy, label: str = "Computing") -> tuple[Any, ...]:
-        try:
+        with self._in_words():
             return self.graph.compute(*values, label=label)
-        except NotFinite as error:
-            raise self._in_words(*error.args) from None
 
     def run(self, function: Callable[..., Result], *arguments: Any, label: str) -> Result:
         """One task, computed now."""
@@ -132,76 +138,114 @@ class Engine:
         """The sum of lazy values, computed now."""
         return self.compute(self.graph.total(parts), label=label)[0]
 
-    def _route(self, program: Program) -> _Route:
+    def _route(self, series: Sequence[Series], first_period: int) -> _Route:
         """On a graph with no locality, halos outweigh the panel. They are then exchanged a few periods at a time."""
-        lags, most = [step for step in program.steps if step.kind in SPATIAL], self.panel.tile[0]
-        if len(self.unit_blocks) == 1 or not lags:
-            return _Route(most, shared=False)
-        per_period = sum(sum(halo.owners.values()) for s in lags for halo in self._halos(program.matrices[s.detail]))
-        if per_period <= len(lags) * self.panel.n_units / 2 or any(step.kind is ByUnit for step in program.steps):
-            return _Route(most, shared=False)
-        if shared := SHARED_VALUES // (len({step.inputs for step in lags}) * self.panel.n_units):
-            return _Route(min(most, shared), shared=True)
-        return _Route(min(most, max(EXCHANGED_VALUES // per_period, 1)), shared=False)
+        program, (most, _), shared = Program(series, self.panel.weights.get("lag")), self.panel.tile, 0
+        lags = [step for step in program.steps if step.kind in OVER_LINKS]
+        if len(self.unit_blocks) > 1 and not any(step.kind is ByUnit for step in program.steps):
+            per_period = sum(halo.size for step in lags for halo in self._halos(program.matrices[step.detail]))
+            if per_period > len(lags) * self.panel.n_units / 2:
+                shared = SHARED_VALUES // (len({step.inputs for step in lags}) * self.panel.n_units)
+                most = min(most, shared or max(EXCHANGED_VALUES // per_period, 1))
+        every = (some for some in blocks(self.panel.n_periods, most) if some.stop > first_period)
+        time_blocks = [slice(max(some.start, first_period), some.stop) for some in every]
+        return _Route(program, time_blocks, most < self.panel.tile[0], bool(shared))
 
-    def _time_blocks(self, route: _Route, first_period: int) -> list[slice]:
-        every = blocks(self.panel.n_periods, route.periods)
-        return [slice(max(some.start, first_period), some.stop) for some in every if some.stop > first_period]
+    def _tiles(self, route: _Route, kernel: Kernel, merge: Kernel | None) -> list[list[Lazy]]:
+        program, graph, by_time, after = route.program, self.graph, [], list[Lazy]()
+        for periods in route.time_blocks:
+            received = self._halos_for(route, partial(self._cut, program, periods), after)
+            tiles = zip(self._cut(program, periods, program.outputs), received, strict=True)
+            with self._in_words():
+                by_time.append(
+                    [graph.task(tasks.run_tile, *t, halo, program.outputs, kernel, merge) for t, halo in tiles]
+                )
+            if route.in_turn:
+                after = [graph.task(_nothing, [graph.task(_nothing, tile) for tile in by_time[-1]])]
+        return [list(column) for column in zip(*by_time, strict=True)]
 
-    def _across_units(
-        self, program: Program, periods: slice, kernels: tuple[Kernel, Kernel | None], after: Lazy, shared: bool
-    ) -> list[Lazy]:
-        """`after` is an empty parcel that the tiles wait for, or None."""
-        received: list[list[Lazy]] = [[] if after is None else [after] for _ in self.unit_blocks]
-        for depth in range(1, max(step.depth for step in program.steps) + 1) if len(self.unit_blocks) > 1 else ():
-            lags = [n for n, step in enumerate(program.steps) if step.kind in SPATIAL and step.depth == depth]
-            tiles = self._cut(program, [program.steps[n].inputs[0] for n in lags], periods, received)
-            parcels = self._share(program, lags, tiles) if shared else self._exchange(program, lags, tiles)
+    def _by_unit(self, route: _Route, kernel: Kernel, merge: Kernel | None) -> list[Lazy]:
+        if len(route.time_blocks) == 1:
+            return [column[0] for column in self._tiles(route, kernel, merge)]
+        return [self.graph.task(_join_periods, column, kernel) for column in self._tiles(route, list, None)]
+
+    def _rim_values(self, route: _Route) -> int:
+        """About how many values a tile's rim has, or zero if the pass has no halos or cannot put them off."""
+        program = route.program
+        if (
+            self.graph.eager
+            or len(self.unit_blocks) == 1
+            or len(route.time_blocks) > 1
+            or route.shared
+            or not rims.can_be_cut(program.steps)
+        ):
+            return 0
+        thickest = max((halo.size for matrix in program.matrices for halo in self._halos(matrix)), default=0)
+        n_units, n_leaves = 2 * program.depth * thickest, sum(not step.inputs for step in program.steps)
+        return n_units * self.panel.n_periods * n_leaves if n_units <= rims.RIM_SHARE * self.block_size else 0
+
+    def _interior_first(self, route: _Route, kernel: Kernel, merge: Kernel, most_bundled: int) -> list[Lazy]:
+        """Each tile is read once. The tasks that export its values and finish its border get only its rim."""
+        program, graph, (periods,) = route.program, self.graph, route.time_blocks
+        work, readers = (program.outputs, kernel, merge), self._readers(dict(enumerate(program.matrices)))
+        tiles = zip(self._cut(program, periods, program.outputs), readers, strict=True)
+        left = [graph.task(tasks.run_interior, *tile, own, self.block_size, *work) for tile, own in tiles]
+        left = graph.bundled(left, most_bundled)
+        received = self._halos_for(route, lambda _: [(graph.picked(rim, 0), graph.picked(rim, 1)) for rim in left], [])
+        return [graph.task(tasks.run_rim, rim, halo, *work) for rim, halo in zip(left, received, strict=True)]
+
+    def _halos_for(self, route: _Route, cut: Callable[[list[int]], list[_Cut]], after: list[Lazy]) -> list[list[Lazy]]:
+        """Each block's parcels, from one exchange for each depth of lags. All wait for the empty parcels `after`."""
+        program, received = route.program, [after] * len(self.unit_blocks)
+        for depth in range(1, program.depth + 1) if len(self.unit_blocks) > 1 else ():
+            lags = [n for n, step in enumerate(program.steps) if step.kind in OVER_LINKS and step.depth == depth]
+            cuts = cut([program.steps[number].inputs[0] for number in lags])
+            tiles = [(*tile, halo) for tile, halo in zip(cuts, received, strict=True)]
+            parcels = self._share(program, lags, tiles) if route.shared else self._exchange(route, lags, tiles)
             received = [earlier + new for earlier, new in zip(received, parcels, strict=True)]
-        tiles = self._cut(program, program.outputs, periods, received)
-        try:
-            return self.graph.each(run_tile, [(*tile, program.outputs, *kernels) for tile in tiles])
-        except NotFinite as error:
-            raise self._in_words(*error.args) from None
+        return received
 
-    def _exchange(self, program: Program, lags: list[int], tiles: list[_Cut]) -> list[list[Lazy]]:
-        """For each block, the parcels with its halos for some lags, in ascending order of their owners."""
-        matrices = {program.steps[n].detail: program.matrices[program.steps[n].detail] for n in lags}
-        readers = {
+    def _readers(self, matrices: Mapping[int, Matrix]) -> list[tasks.Readers]:
+        readers: dict[int, Sequence[Any]] = {
             key: self._exports(matrix) or [matrix.transposed_rows.cut(units) for units in self.unit_blocks]
             for key, matrix in matrices.items()
         }
-        exported = [
-            self.graph.task(export_halos, *tile, lags, {key: readers[key][block] for key in readers}, self.block_size)
-            for block, tile in enumerate(tiles)
-        ]
+        return [{key: readers[key][block] for key in readers} for block in range(len(self.unit_blocks))]
+
+    def _exchange(self, route: _Route, lags: list[int], tiles: list[tuple[Lazy, ...]]) -> list[list[Lazy]]:
+        """For each block, the parcels with its halos for some lags, in ascending order of their owners."""
+        matrices = {key: route.program.matrices[key] for key in (route.program.steps[n].detail for n in lags)}
+        calls = zip(tiles, self._readers(matrices), strict=True)
+        exported = [self.graph.task(tasks.export_halos, *tile, lags, own, self.block_size) for tile, own in calls]
         by_block = zip(*map(self._halos, matrices.values()), strict=True)
         owners = [sum((Counter(halo.owners) for halo in own), Counter[int]()) for own in by_block]
         n_readers, n_exported = Counter(owner for counts in owners for owner in counts), Counter[int]()
         for counts in owners:
             n_exported.update(counts)
-        n_values = n_exported.total() * tiles[0][0].length(0)
+        n_values = n_exported.total() * max(some.stop - some.start for some in route.time_blocks)
         exported = self.graph.bundled(exported, most=BUNDLED_VALUES * len(tiles) // max(n_values, 1))
 
         def addressed(owner: int, reader: int) -> Lazy:
             """On a map, a task that picks out one parcel would cost more than sending them all."""
             few = n_readers[owner] <= FEW_READERS or 2 * n_exported[owner] < self.block_size
-            return exported[owner] if few else self.graph.task(parcel_for, exported[owner], reader)
+            return exported[owner] if few else self.graph.task(tasks.parcel_for, exported[owner], reader)
 
         return [[addressed(owner, block) for owner in sorted(counts)] for block, counts in enumerate(owners)]
 
-    def _share(self, program: Program, lags: list[int], tiles: list[_Cut]) -> list[list[Lazy]]:
+    def _share(self, program: Program, lags: list[int], tiles: list[tuple[Lazy, ...]]) -> list[list[Lazy]]:
         """One parcel for all blocks. A worker fetches it once, where thick halos would bring each value many times."""
         keys = {number: (program.steps[number].inputs, program.steps[number].history) for number in lags}
         first = {key: number for number, key in reversed(keys.items())}
-        exported = self.graph.each(export_all, [(*tile, list(first.values())) for tile in tiles])
-        return [[self.graph.task(joined_parcel, exported, {n: first[key] for n, key in keys.items()})]] * len(tiles)
+        exported = [self.graph.task(tasks.export_all, *tile, list(first.values())) for tile in tiles]
+        return [[self.graph.task(tasks.joined_parcel, exported, {n: first[key] for n, key in keys.items()})]] * len(
+            tiles
+        )
 
     def _halos(self, matrix: Matrix) -> Sequence[halos.Halo]:
         size, whole = self.block_size, matrix.within or matrix
 
         def derive() -> Sequence[halos.Halo]:
-            parts = self.graph.each(halos.survey, [(whole.rows.cut(units), units, size) for units in self.unit_blocks])
+            parts = [self.graph.task(halos.survey, whole.rows.cut(units), units, size) for units in self.unit_blocks]
             return self.compute(*self.graph.bundled(parts), label="Finding halos")
 
         return whole.derived(("halos", size), derive)
@@ -212,14 +256,14 @@ class Engine:
         found = partial(halos.listed_exports, self._halos(matrix), self.block_size)
         return (matrix.within or matrix).derived(("exports", self.block_size), found)
 
-    def _cut(self, program: Program, outputs: Sequence[int], periods: slice, received: list[list[Lazy]]) -> list[_Cut]:
+    def _cut(self, program: Program, periods: slice, outputs: Sequence[int]) -> list[_Cut]:
         """For each unit block, the parts of the variables, weights and fields that some outputs need."""
         steps = program.behind(outputs)
         history: dict[str, int] = {}
         for step in steps:
             for name in variables_of(step.detail) if step.kind is Column else ():
                 history[name] = max(history.get(name, 0), step.history)
-        matrices = {step.detail for step in steps if step.kind in SPATIAL}
+        matrices = {step.detail for step in steps if step.kind in OVER_LINKS}
         fields = {step.detail for step in steps if step.kind is Field}
         listed = {key: self._halos(program.matrices[key]) for key in matrices if self._exports(program.matrices[key])}
         with_gaps = {name for name in history if self.panel.variables[name].has_gaps}
@@ -234,10 +278,17 @@ class Engine:
             place = block, periods, units, later_periods
             tile = Tile(program.steps, *place, variables, with_gaps, rows, own_halos, self.compiled)
             own = [f.blocks[block] if key in fields else None for key, f in enumerate(program.fields)]
-            cuts.append((tile, own, received[block]))
+            cuts.append((tile, own))
         return cuts
 
-    def _in_words(self, column: Column, period: int, unit: int) -> InputError:
+    @contextmanager
+    def _in_words(self) -> Iterator[None]:
+        try:
+            yield
+        except NotFinite as error:
+            raise self._not_finite(*error.args) from None
+
+    def _not_finite(self, column: Column, period: int, unit: int) -> InputError:
         cell = slice(period, period + 1), slice(unit, unit + 1)
         inputs = {name: self.panel.variables[name].values.cut(*cell) for name in variables_of(column)}
         values = ", ".join(f"{name} = {grid.read().flat[0]:g}" for name, grid in inputs.items()).replace("\0", "")

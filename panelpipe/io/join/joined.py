@@ -27,6 +27,7 @@ from panelpipe.panel.arrays import Array
 from panelpipe.panel.ids import match
 from panelpipe.panel.panel import Role
 from panelpipe.panel.places import Places
+from panelpipe.panel.tiling import chunk_shape
 from panelpipe.runtime import files
 
 _ROLE_NAMES: dict[Role, str] = {"lag": "", "error": "Error weights: ", "spacetime": "Space-time weights: "}
@@ -81,9 +82,10 @@ class Joined:
         """With the units in the order that a panel has."""
         return self.keeping(unit_order(self.matrices.values(), self.ids, self.groups))
 
-    def compacted(self) -> Self:
+    def compacted(self, chunk: tuple[int, ...] | None = None) -> Self:
         """From that order, to the one that a large map has in a store."""
-        return self if self.groups is not None else self.keeping(compact_order(self.matrices.values()))
+        block_size = (chunk or chunk_shape(len(self.periods), len(self.units)))[1]
+        return self.keeping(compact_order(self.matrices.values(), self.groups, block_size))
 
     def standardized(self) -> dict[Role, StoredWeights]:
         weights = {}

@@ -13,6 +13,8 @@ from panelpipe.panel.tiling import FEWEST_UNITS
 FAR_SHARE = 0.02
 """The share of units that may have a far neighbour in an order with thin halos."""
 HUB_LINKS = 1000
+BORDER_STEPS = 3
+"""The deepest spatial lags that the models take."""
 SLAB_STEPS = 192
 """How many links it takes to cross a slab. A block of 40,000 units is then a square."""
 
@@ -39,23 +41,23 @@ def unit_order(matrices: Iterable[sparse.csr_array], ids: Array, groups: Array |
     return None if _is_identity(order) else order
 
 
-def compact_order(matrices: Iterable[sparse.csr_array]) -> Array | None:
-    """From `unit_order` to an order whose blocks are compact, or None for a map that is too narrow to gain.
+def compact_order(matrices: Iterable[sparse.csr_array], groups: Array | None, block_size: int) -> Array | None:
+    """From `unit_order` to an order whose blocks are compact, or None with groups or a map too narrow to gain.
 
     In that order a block is a band across the whole map, so its halo grows with the map. Here the bands are gathered
     into slabs of a fixed thickness, and each slab is ordered along its length. A block's halo then depends on its size
-    alone.
+    alone. Last in each block come the units near its border, so that the others are one run.
     """
     matrices = list(matrices)
     units = np.arange(matrices[0].shape[0] if matrices else 0)
-    if len(units) < 2 * SLAB_STEPS * 2 * SLAB_STEPS:
+    if groups is not None or len(units) < 2 * SLAB_STEPS * 2 * SLAB_STEPS:
         return None
     width = max(float(np.median(_reaches(matrix, units))) for matrix in matrices)
     if width < 2 * SLAB_STEPS or (n_slabs := round(len(units) / width / SLAB_STEPS)) < 2:
         return None
     slabs = (units * n_slabs // len(units)).astype(np.int32)
     order = _cuthill_mckee(matrices, units, slabs)
-    return np.asarray(order[np.argsort(slabs[order], kind="stable")])
+    return _borders_last(matrices, order[np.argsort(slabs[order], kind="stable")], block_size)
 
 
 def take(matrix: sparse.csr_array, units: Array | None) -> sparse.csr_array:
@@ -95,6 +97,21 @@ def move(matrix: sparse.csr_array, places: Array, n_units: int) -> sparse.csr_ar
 def group_codes(groups: Array) -> Array:
     """Group numbers in order of first appearance."""
     return pd.factorize(groups)[0]
+
+
+def _borders_last(matrices: list[sparse.csr_array], order: Array, block_size: int) -> Array:
+    """Within each block, by how few links it takes to leave it."""
+    block = np.empty(len(order), np.int32)
+    block[order] = np.arange(len(order)) // block_size
+    near, nearness = np.zeros(len(order), bool), np.zeros(len(order), np.int32)
+    for step in range(BORDER_STEPS):
+        for matrix in matrices:
+            own = (
+                nearness[matrix.indices] if step else np.repeat(block, np.diff(matrix.indptr)) != block[matrix.indices]
+            )
+            near[np.searchsorted(matrix.indptr, np.flatnonzero(own), side="right") - 1] = True
+        nearness += near
+    return np.asarray(order[np.argsort((block * (BORDER_STEPS + 1) + nearness)[order], kind="stable")])
 
 
 def _is_identity(order: Array) -> bool:
