@@ -49,7 +49,7 @@ def distortions(model: Specification, residuals: Innovations) -> tuple[float, fl
     """A spatial score's variance, as a multiple of what one variance implies; and the shift in its signed root for
     each unit of a fitted spatial coefficient."""
     matrix = model.matrix(SPATIAL_LAG)
-    halves = symmetrised(matrix)
+    halves = symmetrised(model.engine, matrix)
     series = [Reach(links, residuals.series) for links in (reciprocal(halves, halves), reciprocal(matrix, matrix))]
     blocks = residuals.by_unit(series, partial(_block_sums, residuals.mean_square))
     paired, returned = model.engine.total(blocks, label="Comparing variances")

@@ -15,12 +15,14 @@ from typing import Self
 
 import numpy as np
 
-from panelpipe.engine.passes.factors import factor_of, stacked
-from panelpipe.engine.passes.lockstep import Passes
-from panelpipe.engine.passes.products import flat, stacked_series
+from panelpipe.engine.passes.factors import factor_of, require_finite, stacked
+from panelpipe.engine.passes.lockstep import Merging, Passes
+from panelpipe.engine.passes.moments import merge_units, unit_moments
+from panelpipe.engine.passes.products import flat, mixed, stacked_series
 from panelpipe.engine.passes.series import Series, by_unit
 from panelpipe.errors import InputError
 from panelpipe.models.cells import Cells, Factors
+from panelpipe.models.projection import PanelProjection
 from panelpipe.models.specification import Specification
 from panelpipe.panel.arrays import Array
 from panelpipe.panel.design import INTERCEPT
@@ -37,6 +39,8 @@ class Columns:
     values: Series
     n_loadings: int
     series: Sequence[Series]
+    balanced: PanelProjection | None
+    """The same projection in closed form, if there are neither gaps nor factors."""
     _parts: dict[tuple[int, ...], Series] = field(default_factory=dict)
 
     @classmethod
@@ -49,12 +53,20 @@ class Columns:
                 f"{LARGEST_SYSTEM:,}. Use fewer factors or periods, or --fixed-effects unit."
             )
         # Otherwise the cells need only a shape, and what uses them does not wait for the spatial lags.
-        source = raw if model.panel.has_gaps or factors else INTERCEPT
+        balanced = None if model.panel.has_gaps or factors else PanelProjection(model.engine, absorbed)
+        source = INTERCEPT if balanced else raw
         cells = by_unit(partial(Cells.of, model.panel.has_gaps, absorbed.units, absorbed.periods, factors), source)
-        return cls(cells, by_unit(Cells.kept, cells, raw), n_loadings, series)
+        return cls(cells, by_unit(Cells.kept, cells, raw), n_loadings, series, balanced)
+
+    @property
+    def compiled(self) -> bool:
+        """Whether compiled loops take the series as they are, so that no stack is needed."""
+        return self.balanced is not None and self.balanced.engine.compiled
 
     def part(self, places: Sequence[int]) -> Series:
         """The stack of some of the series."""
+        if len(places) == len(self.series):
+            return self.values
         if (key := tuple(places)) not in self._parts:
             raw = by_unit(stacked_series, *(self.series[place] for place in places))
             self._parts[key] = by_unit(Cells.kept, self.cells, raw)
@@ -80,16 +92,36 @@ class CellProjection:
 
     @classmethod
     def read(cls, columns: Columns) -> Passes[Self]:
-        """Two passes."""
+        """Two passes, or one in closed form."""
+        if columns.balanced:
+            return (yield from cls._in_closed_form(columns, columns.balanced))
         ((system, sums, squares, counts),) = yield [by_unit(_first_sums, columns.cells, columns.values)]
-        if not np.isfinite(squares).all():
-            raise InputError("A column holds infinite values, or values so large that their squares are. Rescale it.")
+        require_finite(squares)
         inverse, rank = pseudo_inverse(system)
         effects = _solved(inverse, sums)
         (factor,) = yield [by_unit(partial(_factor, effects), columns.cells, columns.values)]
         n_cells, n_units, n_own, copies = np.moveaxis(counts, -1, 0)
         lost = n_own + rank * (1 if system.shape[-1] > columns.n_loadings else copies / np.maximum(n_units, 1))
-        return cls(columns, inverse, effects, factor.rows, np.sqrt(squares), n_cells, n_units, n_cells - lost)
+        return cls(columns, inverse, effects, factor.value, np.sqrt(squares), n_cells, n_units, n_cells - lost)
+
+    @classmethod
+    def _in_closed_form(cls, columns: Columns, projection: PanelProjection) -> Passes[Self]:
+        (merged,) = yield [by_unit(partial(_moments, columns.compiled), *columns.series)]
+        moments, n_units = merged.value, merged.value.n_units
+        require_finite(moments.norms)
+        rows = stacked(projection.of_moments(moments).strata)
+        means = moments.period_means - projection.absorbed.units * moments.mean[..., None, :]
+        effects = means.mT[..., None][..., : columns.n_loadings]
+        counts = map(np.array, (n_units * projection.n_periods, n_units, projection.size))
+        return cls(columns, np.eye(columns.n_loadings) / n_units, effects, rows, moments.norms, *counts)
+
+    def projected(self, combinations: Array, places: Sequence[int]) -> Series:
+        """A stack of (..., series, column) combinations, in which only the columns at some places occur."""
+        columns, effects = self.columns, mixed(combinations, self.period_effects)
+        if columns.balanced and columns.compiled:
+            kernel = partial(compiled_stack, combinations[..., places], effects, columns.balanced.absorbed.units)
+            return by_unit(kernel, *(columns.series[place] for place in places))
+        return by_unit(partial(_projected, combinations[..., places], effects), columns.cells, columns.part(places))
 
     def solve(self, sums: Array) -> Array:
         """The period effects of other series, from their `Cells.period_sums`."""
@@ -108,16 +140,6 @@ def pseudo_inverse(matrix: Array) -> tuple[Array, Array]:
 def period_products(first: Array, second: Array) -> Array:
     """(..., period, series, series): two stacks' products over the units."""
     return np.asarray(np.swapaxes(first, -3, -2) @ np.moveaxis(second, -3, -1))
-
-
-class AddableFactor:
-    """A triangular factor that merges with another when it is added."""
-
-    def __init__(self, rows: Array) -> None:
-        self.rows = rows
-
-    def __add__(self, other: Self) -> Self:
-        return type(self)(stacked([self.rows, other.rows]))
 
 
 def _solved(inverse: Array, sums: Array) -> Array:
@@ -153,6 +175,20 @@ def _system(cells: Cells) -> Array:
     return system
 
 
-def _factor(effects: Array, cells: Cells, values: Array) -> AddableFactor:
-    projected = flat(cells.project(values, effects))
-    return AddableFactor(factor_of(projected))
+def _factor(effects: Array, cells: Cells, values: Array) -> Merging:
+    return Merging(factor_of(flat(cells.project(values, effects))), stacked)
+
+
+def _moments(compiled: bool, *series: Array) -> Merging:
+    return Merging(unit_moments(compiled, list(series)), merge_units)
+
+
+def _projected(combinations: Array, period_effects: Array, cells: Cells, values: Array) -> Array:
+    return cells.project(mixed(combinations, values), period_effects)
+
+
+def compiled_stack(combinations: Array, period_effects: Array, within: bool, *series: Array) -> Array:
+    """What `_projected` gives on a complete panel without factors, straight from the series."""
+    from panelpipe.engine.passes.compiled import combined
+
+    return combined(np.broadcast_arrays(*series), combinations, period_effects.sum(axis=-1), within)

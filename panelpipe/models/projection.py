@@ -162,6 +162,14 @@ class PanelProjection(Projection):
     def request(self, series: Sequence[Series]) -> Request[Projected]:
         return moments(self.engine, series, self.absorbed.first_period).then(self.of_moments)
 
+    def implied(self, projected: Projected, series: Sequence[Series]) -> Projected | None:
+        """Without a pass, if the series follow from those of an earlier one."""
+        assert projected.moments is not None
+        found = projected.moments.implying(
+            series, lambda matrix: not pair_sums(self.engine, matrix, matrix).uneven_rows
+        )
+        return None if found is None else self.of_moments(found)
+
     def of_moments(self, moments: Moments) -> Projected:
         strata = [moments.interaction]
         if not self.absorbed.periods:

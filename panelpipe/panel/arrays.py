@@ -4,6 +4,7 @@ Both are cut before they are read. A cut is cheap and small to pickle: in memory
 address, so a task carries only its own part and a worker reads the rest for itself.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol, Self, TypeAlias
 
@@ -80,3 +81,27 @@ class MemoryRows:
         rows.indptr = (np.asarray(self.indptr) - self.indptr[0]).astype(self.indices.dtype, copy=False)
         rows.indices, rows.data = np.asarray(self.indices), np.asarray(self.data)
         return rows
+
+
+@dataclass(frozen=True)
+class Entrywise:
+    """Rows that are made from the same rows of two other matrices."""
+
+    operation: Callable[[sparse.csr_array, sparse.csr_array], sparse.csr_array]
+    first: SparseRows
+    second: SparseRows
+
+    def cut(self, rows: slice) -> Self:
+        return type(self)(self.operation, self.first.cut(rows), self.second.cut(rows))
+
+    def read(self) -> sparse.csr_array:
+        return read_once(self, {})
+
+
+def read_once(rows: SparseRows, seen: dict[SparseRows, sparse.csr_array]) -> sparse.csr_array:
+    """For a task that needs several matrices which are made from the same ones. It adds to `seen`."""
+    if isinstance(rows, Entrywise):
+        return rows.operation(read_once(rows.first, seen), read_once(rows.second, seen))
+    if rows not in seen:
+        seen[rows] = rows.read()
+    return seen[rows]

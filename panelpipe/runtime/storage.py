@@ -38,12 +38,15 @@ def read(url: str, start: int = 0, stop: int | None = None) -> bytes | None:
         raise
 
 
-def read_into(path: str, buffer: Any) -> Any:
-    """The part of a buffer of bytes that a local file fills, or None when there is no such file."""
+def read_into(path: str, buffer: Any, expected: int) -> Any:
+    """The part of a buffer of bytes that a local file fills, or None when there is no such file.
+
+    Each call to the system makes the threads trade Python's lock, so none is made once the expected bytes are there.
+    """
     try:
         with open(path, "rb", buffering=0) as file:
-            size, view = 0, memoryview(buffer)
-            while size < len(view) and (more := file.readinto(view[size:])):
+            size = 0
+            while size < expected and (more := file.readinto(buffer[size:])):
                 size += more
             return buffer[:size]
     except OSError as error:

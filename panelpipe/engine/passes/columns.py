@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from panelpipe.engine.passes.factors import require_finite
 from panelpipe.engine.passes.tiles import Engine
-from panelpipe.errors import InputError
 from panelpipe.panel.arrays import Array
 from panelpipe.panel.design import Column
 from panelpipe.panel.lags import with_lags
@@ -43,8 +43,7 @@ class ColumnPasses:
             blocks = self.engine.by_unit(columns, partial(_sums_about, means))
             counts, sums, squares, between = self.engine.total(blocks, label="Means").T
             means = means + sums / np.maximum(counts, 1)
-        if not np.isfinite(squares).all():
-            raise InputError("A column holds infinite values, or values so large that their squares are. Rescale it.")
+        require_finite(squares)
         return Spread(means, np.sqrt(squares / np.maximum(counts - 1, 1)), between / np.where(squares, squares, np.nan))
 
     def _for(self, column: Column) -> Engine:

@@ -49,6 +49,10 @@ def combined(series: Sequence[Array], coefficients: Array, by_period: Array, wit
     With `within`, each unit's mean is taken off as well.
     """
     *lead, n_periods, n_units = series[0].shape
+    if varying := [place for place, values in enumerate(series) if values.strides[-1]]:
+        for place in sorted(set(range(len(series))) - set(varying)):
+            by_period = by_period - coefficients[..., place, None] * series[place][..., None, :, 0]
+        series, coefficients = [series[place] for place in varying], coefficients[..., varying]
     result, (table, _held) = np.empty((*lead, coefficients.shape[-2], n_periods, n_units)), _located(series)
     given = (
         np.broadcast_to(values, (*result.shape[:-2], length)).reshape(math.prod(lead), result.shape[-3], length)

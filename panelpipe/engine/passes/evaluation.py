@@ -7,6 +7,7 @@ its sums happen in the processor's cache. Only the series under a spatial lag ar
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -16,7 +17,7 @@ from panelpipe.engine.passes.products import mixed, replications, stacked_series
 from panelpipe.engine.passes.program import ASIDE, OVER_LINKS, Step, count_uses
 from panelpipe.engine.passes.series import ByPeriod, ByUnit, Combination, Earlier, Lag, Reach
 from panelpipe.panel import expressions
-from panelpipe.panel.arrays import Array, Grid, SparseRows, as_numbers
+from panelpipe.panel.arrays import Array, Grid, SparseRows, as_numbers, read_once
 from panelpipe.panel.design import Column
 from panelpipe.panel.tiling import strips
 
@@ -81,7 +82,6 @@ class Evaluation:
     held: dict[int, Array] = field(default_factory=dict)
     """Steps' values on the whole tile."""
     _variables: dict[str, Array] = field(default_factory=dict)
-    _links: dict[int, BlockLinks] = field(default_factory=dict)
     _halos: dict[int, Array] = field(default_factory=dict)
 
     def results(self, outputs: Sequence[int], kernel: Kernel, units: slice, in_strips: bool = True) -> list[Any]:
@@ -128,20 +128,24 @@ class Evaluation:
         if number not in self._halos:
             parcels = (exported.get(self.tile.block, {}) for exported in self.halo)
             pieces = [parcel[number] for parcel in parcels if number in parcel]
-            n_zeros = self.links(self.tile.steps[number].detail).rows.shape[1] - own.shape[-1] if self.blind else 0
+            n_zeros = self.links[self.tile.steps[number].detail].rows.shape[1] - own.shape[-1] if self.blind else 0
             self._halos[number] = np.concatenate([np.zeros((*own.shape[:-1], n_zeros)), *pieces], axis=-1)
         return self._halos[number]
 
-    def links(self, key: int) -> BlockLinks:
-        if key not in self._links:
-            tile, rows = self.tile, self.tile.rows[key].read()
+    @cached_property
+    def links(self) -> dict[int, BlockLinks]:
+        """By the number of the matrix."""
+        tile, seen = self.tile, dict[SparseRows, Any]()
+
+        def block_links(key: int) -> BlockLinks:
+            rows = read_once(tile.rows[key], seen)
             if tile.kept is not None:
-                self._links[key] = BlockLinks(rows, 0, tile.width, tile.compiled)
-            elif self._from_everyone():
-                self._links[key] = BlockLinks(rows, tile.units.start, rows.shape[1], tile.compiled)
-            else:
-                self._links[key] = BlockLinks.with_halo(rows, tile.units, tile.halos[key], tile.compiled)
-        return self._links[key]
+                return BlockLinks(rows, 0, tile.width, tile.compiled)
+            if self._from_everyone():
+                return BlockLinks(rows, tile.units.start, rows.shape[1], tile.compiled)
+            return BlockLinks.with_halo(rows, tile.units, tile.halos[key], tile.compiled)
+
+        return {key: block_links(key) for key in tile.rows}
 
     def variable(self, name: str) -> Array:
         if name not in self._variables:
@@ -212,7 +216,7 @@ class _Strip:
         own = evaluation.of_everyone(number)
         if own is None:
             own = evaluation.under(number) if source in evaluation.held else self.value(source, step.history)
-        links = evaluation.links(step.detail)
+        links = evaluation.links[step.detail]
         return (links.lag if step.kind is Lag else links.neighbourhood)(
             self.units, own, evaluation.halo_of(number, own)
         )

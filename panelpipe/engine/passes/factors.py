@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from panelpipe.engine.passes.products import cross
+from panelpipe.errors import InputError
 from panelpipe.panel.arrays import Array
 
 SMALLEST_PIVOT = 1e-2
@@ -55,6 +56,11 @@ def cross_products(piece: Array) -> Array:
     products[..., 0, 1:] = products[..., 1:, 0]
     products[..., 0, 0] = np.vecdot(piece[..., 0, :], piece[..., 0, :])
     return products
+
+
+def require_finite(squares: Array) -> None:
+    if not np.isfinite(squares).all():
+        raise InputError("A column holds infinite values, or values so large that their squares are. Rescale it.")
 
 
 def _is_delicate(lower: Array) -> Array:

@@ -3,14 +3,24 @@
 A computation is a generator. It yields `ByUnit` recipes, and is sent their sums over all blocks of units.
 """
 
-from collections.abc import Generator, Sequence
-from typing import Any, TypeAlias, TypeVar, cast
+from collections.abc import Callable, Generator, Sequence
+from typing import Any, Self, TypeAlias, TypeVar, cast
 
 from panelpipe.engine.passes.series import Series
 from panelpipe.engine.passes.tiles import Engine
 
 Result = TypeVar("Result")
 Passes: TypeAlias = Generator[Sequence[Series], Sequence[Any], Result]
+
+
+class Merging:
+    """A result that is merged with another where sums are added."""
+
+    def __init__(self, value: Any, merge: Callable[[list[Any]], Any]) -> None:
+        self.value, self.merge = value, merge
+
+    def __add__(self, other: Self) -> Self:
+        return type(self)(self.merge([self.value, other.value]), self.merge)
 
 
 def run(engine: Engine, passes: Passes[Result], first_period: int, label: str) -> Result:

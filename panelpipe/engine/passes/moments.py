@@ -3,20 +3,21 @@
 Each tile centres on its own means. Merging adds the spread between the tiles' means, so large levels cost no digits.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
 
-from panelpipe.engine.passes.factors import cross_products, factor_from, factor_of, stacked
+from panelpipe.engine.passes.factors import cross_products, factor_from, factor_of, require_finite, stacked
 from panelpipe.engine.passes.products import flat, replications
 from panelpipe.engine.passes.requests import Request
-from panelpipe.engine.passes.series import Combination, Series
+from panelpipe.engine.passes.series import ByPeriod, Combination, Lag, Series, combine
 from panelpipe.engine.passes.tiles import Engine
-from panelpipe.errors import InputError
 from panelpipe.panel.arrays import Array
+from panelpipe.panel.design import INTERCEPT
+from panelpipe.panel.panel import Matrix
 from panelpipe.runtime.graph import Lazy
 
 
@@ -67,15 +68,33 @@ class Moments:
         )
         return type(self)(self.n_units, interaction, between, means, tuple(series))
 
-    def including(self, series: Series, equal: Combination, by_period: Array) -> Self:
-        """With one more series, which is equal to a combination of the others plus a value for each period."""
-        parts, weights = self.of(equal.parts), equal.coefficients[..., None]
-        interaction, between, means = (
-            np.concatenate([getattr(self, name), getattr(parts, name) @ weights], axis=-1)
-            for name in ("interaction", "between_units", "period_means")
-        )
-        means[..., -1] += by_period
-        return type(self)(self.n_units, interaction, between, means, (*self.series, series))
+    def implying(self, series: Sequence[Series], keeps_constants: Callable[[Matrix], bool]) -> Self | None:
+        """The moments of other series, if each is a combination of these plus a value for each period."""
+        known, n_known = {recipe: number for number, recipe in enumerate(self.series)}, len(self.series)
+
+        def terms(recipe: Series) -> Array:
+            """The coefficients, and then the periods' values."""
+            match recipe:
+                case _ if recipe in known:
+                    return np.eye(1, n_known + self.n_periods, known[recipe])[0]
+                case ByPeriod(values):
+                    return np.insert(values[..., -self.n_periods :], [0] * n_known, 0.0, axis=-1)
+                case Combination(parts, coefficients):
+                    return np.asarray(sum(coefficients[..., k, None] * terms(part) for k, part in enumerate(parts)))
+                case Lag(matrix, Combination(parts, coefficients)):
+                    return terms(combine([Lag(matrix, part) for part in parts], coefficients))
+                case Lag(matrix, inner) if (isinstance(inner, ByPeriod) or inner == INTERCEPT) and keeps_constants(
+                    matrix
+                ):
+                    return terms(inner)
+            raise LookupError
+
+        try:
+            weights, by_period = np.split(np.stack(np.broadcast_arrays(*map(terms, series)), -1), [n_known], axis=-2)
+        except LookupError:
+            return None
+        interaction, between, means = (p @ weights for p in (self.interaction, self.between_units, self.period_means))
+        return type(self)(self.n_units, interaction, between, means + by_period, tuple(series))
 
 
 def moments(engine: Engine, series: Sequence[Series], first_period: int = 0) -> Request[Moments]:
@@ -86,12 +105,10 @@ def moments(engine: Engine, series: Sequence[Series], first_period: int = 0) -> 
         return [graph.task(_forget_units, graph.merged(column, _merge_periods)) for column in tiles]
 
     def finish(merged: Moments) -> Moments:
-        merged = replace(merged, series=distinct)
-        if not np.isfinite(merged.norms).all():
-            raise InputError("A column holds infinite values, or values so large that their squares are. Rescale it.")
-        return merged
+        require_finite(merged.norms)
+        return replace(merged, series=distinct)
 
-    return Request(distinct, partial(_unit_moments, engine.compiled), finish, _merge_units, by_tiles)
+    return Request(distinct, partial(unit_moments, engine.compiled), finish, merge_units, by_tiles)
 
 
 @dataclass(frozen=True)
@@ -149,7 +166,7 @@ def _two_way(series: list[Array], unit_means: Array, period_means: Array) -> Arr
 def _side_by_side(strips: list[_TileMoments]) -> _TileMoments:
     """The strips' unit means are kept, so no factor of them is needed yet."""
     parts = [Moments(s.unit_means.shape[-1], s.interaction, s.interaction[..., :0, :], s.period_means) for s in strips]
-    merged, unit_means = _merge_units(parts), np.concatenate([strip.unit_means for strip in strips], axis=-1)
+    merged, unit_means = merge_units(parts), np.concatenate([strip.unit_means for strip in strips], axis=-1)
     return _TileMoments(merged.interaction, unit_means, merged.period_means)
 
 
@@ -170,11 +187,11 @@ def _forget_units(strip: _TileMoments) -> Moments:
     return Moments(n_units, strip.interaction, np.sqrt(n_periods) * between, strip.period_means)
 
 
-def _unit_moments(compiled: bool, series: list[Array]) -> Moments:
+def unit_moments(compiled: bool, series: list[Array]) -> Moments:
     return _forget_units(_tile_moments(compiled, series))
 
 
-def _merge_units(strips: list[Moments]) -> Moments:
+def merge_units(strips: list[Moments]) -> Moments:
     n_units = sum(strip.n_units for strip in strips)
     period_means = sum(strip.period_means * (strip.n_units / n_units) for strip in strips)
     assert not isinstance(period_means, int)

@@ -25,7 +25,7 @@ def can_be_cut(steps: Sequence[Step]) -> bool:
 
 def near_halo(evaluation: Evaluation, depth: int) -> Array:
     """Marks the units on which lags of some depth depend on the halo."""
-    every, marked = [evaluation.links(key) for key in evaluation.tile.rows], np.zeros(evaluation.tile.width + 1, bool)
+    every, marked = evaluation.links.values(), np.zeros(evaluation.tile.width + 1, bool)
     found = [links.bordering for links in every]
     for _ in range(depth - 1):
         marked[np.concatenate(found)] = True
@@ -39,8 +39,8 @@ def with_neighbours(evaluation: Evaluation, marked: Array, depth: int) -> Array:
     marked = marked.copy()
     for _ in range(depth):
         units = np.flatnonzero(marked)
-        for key in evaluation.tile.rows:
-            columns = evaluation.links(key).rows[units].indices
+        for links in evaluation.links.values():
+            columns = links.rows[units].indices
             marked[columns[columns < len(marked)]] = True
     return marked
 
@@ -52,14 +52,19 @@ def is_small(marked: Array) -> bool:
 def part_of(evaluation: Evaluation, wanted: Array, needed: Array) -> Evaluation:
     """On the units of two masks."""
     tile, order = evaluation.tile, np.concatenate([np.flatnonzero(wanted), np.flatnonzero(needed & ~wanted)])
-    variables = {name: MemoryGrid(evaluation.variable(name).take(order, -1)) for name in tile.variables}
+    variables = {name: MemoryGrid(_taken(evaluation.variable(name), order)) for name in tile.variables}
     rows = {}
-    for key in tile.rows:
-        own = evaluation.links(key).rows[order]
+    for key, links in evaluation.links.items():
+        own = links.rows[order]
         columns = np.arange(own.shape[1], dtype=own.indices.dtype) + own.indices.dtype.type(len(order) - tile.width)
         columns[: tile.width] = 0
         columns[order] = np.arange(len(order))
         rows[key] = MemoryRows(own.indptr, columns[own.indices], own.data, len(columns) + len(order) - tile.width)
-    fields = [one if one is None or one.shape[-1] < tile.width else one.take(order, -1) for one in evaluation.fields]
+    fields = [one if one is None or one.shape[-1] < tile.width else _taken(one, order) for one in evaluation.fields]
     part = replace(tile, variables=variables, rows=rows, halos={}, kept=tile.positions[order])
     return Evaluation(part, fields, evaluation.halo, evaluation.blind)
+
+
+def _taken(values: Array, units: Array) -> Array:
+    """`take` is the faster, but first copies all of an array that is a view."""
+    return values.take(units, axis=-1) if values.flags.c_contiguous else np.ascontiguousarray(values[..., units])

@@ -1,15 +1,14 @@
 """Traces and sums of the weights that need no inverse, and matrices derived from them entry by entry."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Self, cast
+from typing import cast
 
 import numpy as np
 from scipy import sparse
 
 from panelpipe.engine.passes.tiles import Engine
-from panelpipe.panel.arrays import Array, MemoryRows, SparseRows
+from panelpipe.panel.arrays import Array, Entrywise, MemoryRows, SparseRows
 from panelpipe.panel.panel import Matrix
 
 ROW_SUM_TOLERANCE = 1e-10
@@ -37,6 +36,8 @@ class PairSums:
     """1'BA1"""
     uneven_rows: int
     """Rows of A that do not sum to one."""
+    one_way_blocks: int
+    """Blocks of units in which A and B' do not have the same links."""
 
     def trace(self, demeaned: bool) -> float:
         """tr(JA), or tr(A)."""
@@ -62,36 +63,24 @@ def pair_sums(engine: Engine, first: Matrix, second: Matrix) -> PairSums:
 
 def reciprocal(first: Matrix, second: Matrix) -> Matrix:
     """The matrix with entries A_ij B_ji."""
-    rows = _Entrywise(_multiply, first.rows, second.transposed_rows)
-    columns = _Entrywise(_multiply, first.transposed_rows, second.rows)
+    rows = Entrywise(_multiply, first.rows, second.transposed_rows)
+    columns = Entrywise(_multiply, first.transposed_rows, second.rows)
     return first.derived(("reciprocal", second), lambda: Matrix(first.n_units, rows, columns, within=first))
 
 
-def symmetrised(matrix: Matrix) -> Matrix:
+def symmetrised(engine: Engine, matrix: Matrix) -> Matrix:
     """(A + A')/2."""
-    rows = _Entrywise(partial(_weighted_sum, 0.5, 0.5), matrix.rows, matrix.transposed_rows)
-    return matrix.derived("symmetrised", lambda: Matrix(matrix.n_units, rows, rows))
+    rows = Entrywise(partial(_weighted_sum, 0.5, 0.5), matrix.rows, matrix.transposed_rows)
+    within = None if pair_sums(engine, matrix, matrix).one_way_blocks else matrix
+    return matrix.derived("symmetrised", lambda: Matrix(matrix.n_units, rows, rows, within))
 
 
 def weighted_sum(first: Matrix, second: Matrix, coefficients: tuple[float, float]) -> Matrix:
     add = partial(_weighted_sum, *coefficients)
     sides = (
-        _Entrywise(add, one.rows, other.rows) for one, other in ((first, second), (first.transposed, second.transposed))
+        Entrywise(add, one.rows, other.rows) for one, other in ((first, second), (first.transposed, second.transposed))
     )
     return Matrix(first.n_units, next(sides), next(sides))
-
-
-@dataclass(frozen=True)
-class _Entrywise:
-    operation: Callable[[sparse.csr_array, sparse.csr_array], sparse.csr_array]
-    first: SparseRows
-    second: SparseRows
-
-    def cut(self, rows: slice) -> Self:
-        return type(self)(self.operation, self.first.cut(rows), self.second.cut(rows))
-
-    def read(self) -> sparse.csr_array:
-        return self.operation(self.first.read(), self.second.read())
 
 
 def _multiply(first: sparse.csr_array, second: sparse.csr_array) -> sparse.csr_array:
@@ -114,9 +103,14 @@ def _with_entries(rows: sparse.csr_array, entries: Array) -> sparse.csr_array:
     return MemoryRows(rows.indptr, rows.indices, entries, rows.shape[1]).read()
 
 
+def _row_sums(rows: sparse.csr_array) -> Array:
+    """As a product with one column, which is several times faster than SciPy's sum."""
+    return np.asarray(MemoryRows(rows.indptr, np.zeros_like(rows.indices), rows.data, 1).read() @ np.ones(1))
+
+
 def _block_sums(sides: list[SparseRows]) -> PairSums:
     blocks = [side.read() for side in sides]
-    totals: list[Array] = [block.sum(axis=1) for block in blocks]
+    totals: list[Array] = [_row_sums(block) for block in blocks]
     (first, second, second_transposed), (rows, columns) = (blocks[0], *blocks[-2:]), totals[:2]
     second_rows, second_columns = totals[-2:]
     return PairSums(
@@ -130,4 +124,5 @@ def _block_sums(sides: list[SparseRows]) -> PairSums:
         columns_by_rows=float(columns @ second_rows),
         rows_by_columns=float(rows @ second_columns),
         uneven_rows=int((np.abs(rows - 1) > ROW_SUM_TOLERANCE).sum()),
+        one_way_blocks=int(not _same_links(first, second_transposed)),
     )

@@ -6,8 +6,8 @@ from functools import partial
 
 import numpy as np
 
-from panelpipe.engine.passes.factors import factor_of
-from panelpipe.engine.passes.lockstep import Passes
+from panelpipe.engine.passes.factors import factor_of, stacked
+from panelpipe.engine.passes.lockstep import Merging, Passes
 from panelpipe.engine.passes.products import stack
 from panelpipe.engine.passes.requests import serve
 from panelpipe.engine.passes.series import by_unit
@@ -17,7 +17,6 @@ from panelpipe.inference.hypotheses import RANDOM_EFFECTS, Hypothesis
 from panelpipe.inference.least_squares import independent, regress
 from panelpipe.inference.outcomes import Outcome
 from panelpipe.inference.score import Scores
-from panelpipe.models.cell_projection import AddableFactor
 from panelpipe.models.cells import Cells
 from panelpipe.models.general.equation import Equation
 from panelpipe.models.general.instruments import Instruments
@@ -65,7 +64,7 @@ def _hausman(equation: Equation) -> Passes[Outcome]:
         partial(_unit_means, projection.period_effects), projection.columns.cells, projection.columns.values
     )
     (factor,) = yield [by_unit(_between_factor, means)]
-    rows, n_columns = factor.rows, projection.rows.shape[-1]
+    rows, n_columns = factor.value, projection.rows.shape[-1]
     order = [n_columns, *range(1, n_columns)]  # the constant, and then the regressors
     kept = [order[place] for place in independent(rows[..., order], np.linalg.norm(rows[..., order], axis=-2))]
     if not (compared := [place for place in places if place in kept]) or projection.n_units.min() <= len(kept):
@@ -92,8 +91,8 @@ def _unit_means(period_effects: Array, cells: Cells, values: Array) -> Array:
     return np.asarray(sums / np.sqrt(np.maximum(sums[..., -1:, :], 1)))
 
 
-def _between_factor(means: Array) -> AddableFactor:
-    return AddableFactor(factor_of(means))
+def _between_factor(means: Array) -> Merging:
+    return Merging(factor_of(means), stacked)
 
 
 def _influences(

@@ -10,7 +10,7 @@ from panelpipe.inference.hypotheses import SPATIAL_ERROR, Hypothesis
 from panelpipe.inference.outcomes import Outcome
 from panelpipe.inference.remarks import Remark
 from panelpipe.inference.tails import Normal
-from panelpipe.models.projection import PanelProjection
+from panelpipe.models.projection import PanelProjection, Projected
 from panelpipe.models.regression import LeastSquares
 from panelpipe.panel.arrays import Array
 from panelpipe.panel.design import INTERCEPT
@@ -20,29 +20,38 @@ _TWO_SIDED = Normal(two_sided=True)
 
 
 def moran(fit: LeastSquares, projection: PanelProjection) -> Request[Outcome]:
+    """Only U X is sure to need the data again."""
     weights, columns = fit.model.matrix(SPATIAL_ERROR), [_centred(fit, column) for column in fit.columns]
     series = [*columns, fit.residual]
-    lagged = [*(Lag(symmetrised(weights), column) for column in columns), Lag(weights, fit.residual)]  # e'Ue is e'We
-    return projection.request([*series, *lagged]).then(
-        lambda projected: _moran(fit, projection, projected.rows(series), projected.rows(lagged))
+    lagged, spread = (
+        [Lag(m, one) for one in some]
+        for m, some in ((weights, series), (symmetrised(fit.model.engine, weights), columns))
     )
+    implied = projection.implied(fit.projected, [*series, *lagged])
+
+    def finish(projected: Projected) -> Outcome:
+        own = implied or projected
+        return _moran(fit, projection, own.rows(series), own.rows(lagged), projected.rows(spread))
+
+    return projection.request(spread if implied and spread else [*series, *lagged, *spread]).then(finish)
 
 
-def _moran(fit: LeastSquares, projection: PanelProjection, rows: Array, lagged_rows: Array) -> Outcome:
+def _moran(fit: LeastSquares, projection: PanelProjection, rows: Array, lagged: Array, spread_rows: Array) -> Outcome:
     """Cliff and Ord's exact mean and variance for regression residuals under normal errors; in a panel W is I ⊗ W.
 
-    With P the residual maker and U = (W + W')/2, both follow from tr(PU) and tr(PUPU).
+    With P the residual maker and U = (W + W')/2, both follow from tr(PU) and tr(PUPU). The rows are those of [X, e],
+    of W times them, and of U X.
     """
     engine, weights = fit.model.engine, fit.model.matrix(SPATIAL_ERROR)
     basis, triangle = np.linalg.qr(rows[..., :-1])
-    lagged_basis = np.linalg.solve(triangle.mT, lagged_rows[..., :-1].mT).mT
-    inner = basis.mT @ lagged_basis
+    lagged_basis, spread_basis = (np.linalg.solve(triangle.mT, part.mT).mT for part in (lagged[..., :-1], spread_rows))
+    inner = (basis.mT @ lagged_basis + lagged_basis.mT @ basis) / 2
 
     sums, df = fit.model.sums(SPATIAL_ERROR), fit.residual_df
     trace = projection.copies * projection.trace(weights) - np.trace(inner, axis1=-2, axis2=-1)
     square = projection.copies * projection.symmetric_product(weights, weights) / 2
-    square = square - 2 * (lagged_basis**2).sum(axis=(-2, -1)) + (inner**2).sum(axis=(-2, -1))
-    ratio = (rows[..., -1] * lagged_rows[..., -1]).sum(axis=-1) / (rows[..., -1] ** 2).sum(axis=-1)
+    square = square - 2 * (spread_basis**2).sum(axis=(-2, -1)) + (inner**2).sum(axis=(-2, -1))
+    ratio = (rows[..., -1] * lagged[..., -1]).sum(axis=-1) / (rows[..., -1] ** 2).sum(axis=-1)
     spread = 2 * (square - trace**2 / df) / (df * (df + 2))
     degenerate = ~(spread * df**2 > 1e-9 * sums.cross_product)
     deviate = (ratio - trace / df) / np.sqrt(np.where(degenerate, 1.0, spread))

@@ -12,11 +12,10 @@ import numpy as np
 
 from panelpipe.engine.passes.halos import Neighbourhood
 from panelpipe.engine.passes.requests import Request
-from panelpipe.engine.passes.series import Lag, Reach, Series, minus
+from panelpipe.engine.passes.series import Lag, Reach
 from panelpipe.engine.traces.sums import pair_sums, reciprocal
-from panelpipe.inference.hypotheses import SPATIAL_ERROR, SPATIAL_LAG
+from panelpipe.inference.hypotheses import SPATIAL_LAG
 from panelpipe.inference.score import Scores
-from panelpipe.models.likelihood.columns import lag_of
 from panelpipe.models.likelihood.gaussian import SPATIAL
 from panelpipe.models.projection import PanelProjection
 from panelpipe.models.regression import LeastSquares
@@ -27,7 +26,8 @@ from panelpipe.panel.arrays import Array
 def sandwich_scores(fit: LeastSquares, projection: PanelProjection) -> Request[Scores]:
     model, engine, matrices, residual = fit.model, fit.model.engine, fit.model.spatial_matrices, fit.residual
     series = [model.outcome, model.lag(SPATIAL_LAG), Lag(matrices[1], residual)]
-    fit = _including_lag(fit, projection, series)
+    implied = projection.implied(fit.projected, [*fit.columns, *series])
+    fit = replace(fit, projected=implied) if implied else fit.including(series)
     rows = fit.regress(series)[1]
     variance = (rows[..., :1].mT @ rows[..., :1]) / fit.residual_df
     products = rows.mT @ rows / variance
@@ -49,19 +49,6 @@ def sandwich_scores(fit: LeastSquares, projection: PanelProjection) -> Request[S
 
     wanted = [residual, *fit.residuals(series[1:]), *(Reach(reciprocal(*pair), residual) for pair in pairs)]
     return Request(wanted, projection.within(partial(_block_sums, centres / projection.size)), finish)
-
-
-def _including_lag(fit: LeastSquares, projection: PanelProjection, series: list[Series]) -> LeastSquares:
-    """The last series is M times the residual, which is a combination of the first pass's lags. It takes a pass of its
-    own only if M turns the residual's period means into something that period effects do not absorb."""
-    model, moments = fit.model, fit.projected.moments
-    if moments is None or (projection.absorbed.periods and model.sums(SPATIAL_ERROR).uneven_rows):
-        return fit.including(series)
-    outcome, *columns = (lag_of(model, model.matrix(SPATIAL_ERROR), one) for one in (model.outcome, *fit.columns))
-    slopes = fit.regress([model.outcome])[0][..., 0]
-    removed = projection.period_means(fit.projected, model.outcome, fit.columns, slopes)
-    moments = moments.including(series[-1], minus(outcome, columns, slopes), -removed * projection.absorbed.periods)
-    return replace(fit, projected=projection.of_moments(moments))
 
 
 def _block_sums(shares: Array, series: list[Any]) -> tuple[Array, tuple[Any, ...]]:

@@ -9,7 +9,8 @@ import math
 import struct
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from itertools import product
 from typing import Any, Self
 
 import google_crc32c
@@ -24,7 +25,7 @@ VECTOR_CHUNK = 2**16
 TEXT = "string"
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class StoredArray:
     """A window on a stored (time, unit) array. A vector counts as one row."""
 
@@ -34,7 +35,7 @@ class StoredArray:
     shape: tuple[int, int]
     chunk: tuple[int, int]
     is_vector: bool
-    checksums: Array
+    checksums: Array = field(compare=False)
     """Of the chunks that the window touches."""
     rows: range
     columns: range
@@ -65,10 +66,12 @@ class StoredArray:
         ):
             return self._in_place(down, across)
         values = np.empty((len(self.rows), len(self.columns)), object if self.dtype == TEXT else self.dtype)
-        for (row, column), chunk in self._chunks(down, across, storage.read_many):
+        for (row, column), body in zip(
+            product(down, across), self._checked(down, across, storage.read_many), strict=True
+        ):
             rows_in, rows_out = _overlap(self.rows, row * height, height)
             columns_in, columns_out = _overlap(self.columns, column * width, width)
-            values[rows_out, columns_out] = chunk[rows_in, columns_in]
+            values[rows_out, columns_out] = self._decode(body)[rows_in, columns_in]
         return values
 
     def entries(self, start: int = 0, stop: int | None = None) -> Array:
@@ -83,23 +86,36 @@ class StoredArray:
         memory = np.empty(self.checksums.size * size + 8, np.uint8)
 
         def fetch(paths: Sequence[str]) -> Iterator[Any]:
-            return (storage.read_into(path, memory[k * size : (k + 1) * size + 8]) for k, path in enumerate(paths))
+            for start, path in zip(range(0, len(memory), size), paths, strict=False):
+                yield storage.read_into(path, memory[start : start + size + 8], size + 4)
 
-        deque(self._chunks(down, across, fetch), maxlen=0)
+        deque(self._checked(down, across, fetch), maxlen=0)
         top, left = self.rows.start - down.start * height, self.columns.start - across.start * width
         values = memory[:-8].view(dtype).reshape(len(down) * height, len(across) * width)
         return np.asarray(values[top : top + len(self.rows), left : left + len(self.columns)], self.dtype)
 
-    def _chunks(
-        self, down: range, across: range, fetch: Callable[[Sequence[str]], Iterable[Any]]
-    ) -> Iterator[tuple[tuple[int, int], Array]]:
-        """Each chunk's place and its checked values."""
-        places, height = [(row, column) for row in down for column in across], self.chunk[0]
-        keys = [chunk_key(self.path, place[self.is_vector :]) for place in places]
+    def _checked(self, down: range, across: range, fetch: Callable[[Sequence[str]], Iterable[Any]]) -> Iterator[Array]:
+        """Each chunk's bytes, row by row. No other thread runs Python meanwhile, so this loop is kept short."""
+        height, folder = self.chunk[0], f"{self.root}/{chunk_key(self.path, ())}"
+        paths = [f"{folder}/{a}" if self.is_vector else f"{folder}/{d}/{a}" for d in down for a in across]
+        n_rows = [min(height, self.shape[0] - row * height) for row in down for _ in across]
+        size = None if self.dtype == TEXT else math.prod(self.chunk) * np.dtype(self.dtype).itemsize
         with files.reporting("read", self.root):
-            contents = fetch([f"{self.root}/{key}" for key in keys])
-            for place, key, content, checksum in zip(places, keys, contents, self.checksums.flat, strict=True):
-                yield place, self._decode(key, content, min(height, self.shape[0] - place[0] * height), int(checksum))
+            for path, content, rows, held in zip(
+                paths, fetch(paths), n_rows, self.checksums.ravel().tolist(), strict=True
+            ):
+                if content is None:
+                    raise (
+                        self._damaged(path, "is missing")
+                        if storage.exists(f"{self.root}/manifest")
+                        else storage.unseen(self.root)
+                    )
+                if (n_bytes := len(content) - 4) <= 0 or n_bytes != (size or n_bytes):
+                    raise self._damaged(path, "has the wrong size")
+                body = np.frombuffer(content, np.uint8, n_bytes)
+                if _checksums(body, n_bytes // height * rows) != (held, *struct.unpack_from("<I", content, n_bytes)):
+                    raise self._damaged(path, "has been altered")
+                yield body
 
     def _touched(self, rows: range, columns: range) -> tuple[range, ...]:
         return tuple(
@@ -107,39 +123,29 @@ class StoredArray:
             for span, size in zip((rows, columns), self.chunk, strict=True)
         )
 
-    def _decode(self, key: str, content: Any, n_rows: int, checksum: int) -> Array:
-        if content is None:
-            if not storage.exists(f"{self.root}/manifest"):
-                raise storage.unseen(self.root)
-            raise self._damaged(key, "is missing")
-        n_bytes = len(content) - 4
-        if n_bytes <= 0 or (self.dtype != TEXT and n_bytes != math.prod(self.chunk) * np.dtype(self.dtype).itemsize):
-            raise self._damaged(key, "has the wrong size")
-        body = np.frombuffer(content, np.uint8, n_bytes)
-        held, whole = _checksums(body, n_bytes // self.chunk[0] * n_rows)
-        if held != checksum or whole != int.from_bytes(bytes(content[-4:]), "little"):
-            raise self._damaged(key, "has been altered")
+    def _decode(self, body: Array) -> Array:
         if self.dtype == TEXT:
             from numcodecs import VLenUTF8
 
             return np.asarray(VLenUTF8().decode(body)).reshape(self.chunk)
         return body.view(np.dtype(self.dtype).newbyteorder("<")).reshape(self.chunk)
 
-    def _damaged(self, key: str, problem: str) -> Damaged:
+    def _damaged(self, path: str, problem: str) -> Damaged:
+        key = path.removeprefix(f"{self.root}/")
         return Damaged(
             f"The chunk {key} of the store {self.root} {problem}. The store is damaged, or was replaced during this "
             "run. Restore it from a copy, or ingest the data again with --overwrite."
         )
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class StoredRows:
     """Consecutive rows of a stored CSR matrix."""
 
     indptr: StoredArray
     indices: StoredArray
     data: StoredArray
-    starts: Array
+    starts: Array = field(compare=False)
     """The first entry of each chunk of `indptr` that the rows touch, and of the next, so that a cut can be narrow."""
 
     @classmethod

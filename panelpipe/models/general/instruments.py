@@ -12,7 +12,6 @@ from typing import Self
 import numpy as np
 
 from panelpipe.engine.passes.lockstep import Passes
-from panelpipe.engine.passes.products import mixed
 from panelpipe.engine.passes.series import Lag, Series, by_unit
 from panelpipe.inference.hypotheses import SERIAL_ERROR, SPACETIME_LAG, SPATIAL_ERROR, SPATIAL_LAG, TIME_LAG
 from panelpipe.inference.least_squares import regress
@@ -99,13 +98,12 @@ class Instruments:
 
     def projected(self, combinations: Array) -> Series:
         """Combinations of the regressors alone leave the outcome's lags out of the recipe."""
-        projection, equation = self.sample.projection, self.sample.equation
-        effects, own = mixed(combinations, projection.period_effects), outcome_places(equation)
-        values = projection.columns.values
-        if equation.regressors and not combinations[..., own].any():
-            places = [place for place in range(combinations.shape[-1]) if place not in own]
-            combinations, values = combinations[..., places], projection.columns.part(places)
-        return by_unit(partial(_projected, combinations, effects), projection.columns.cells, values)
+        equation = self.sample.equation
+        own = outcome_places(equation)
+        unused = own if equation.regressors and not combinations[..., own].any() else ()
+        return self.sample.projection.projected(
+            combinations, [p for p in range(combinations.shape[-1]) if p not in unused]
+        )
 
     def of(self, effect: str) -> Series:
         """A stack with one series for each basic residual; or for plain instruments, one for each moment."""
@@ -128,7 +126,7 @@ class Instruments:
         if changes is None or equation.model.panel.has_gaps:
             shocks = self.projected(self.outcomes)
         if changes is not None:
-            since = by_unit(partial(mixed, self.outcomes[..., outcome_places(equation)]), changes.values)
+            since = changes.combined(self.outcomes[..., outcome_places(equation)])
             shocks = by_unit(np.where, changes.started, since, shocks) if equation.model.panel.has_gaps else since
         spilling = [effect for effect in (SPATIAL_LAG, SPACETIME_LAG) if effect in equation.lags and sample.regressors]
         fit = by_unit(partial(running_sum, self.persistence), self.projected(self.fit))
@@ -166,10 +164,6 @@ def delayed(values: Array) -> Array:
     earlier = np.empty(values.shape)
     earlier[..., 0, :], earlier[..., 1:, :] = 0.0, values[..., :-1, :]
     return earlier
-
-
-def _projected(combinations: Array, period_effects: Array, cells: Cells, values: Array) -> Array:
-    return cells.project(mixed(combinations, values), period_effects)
 
 
 def _filtered(coefficient: Array, values: Array) -> Array:

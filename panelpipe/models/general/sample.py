@@ -8,10 +8,10 @@ from typing import Self
 import numpy as np
 
 from panelpipe.engine.passes.lockstep import Passes, together
-from panelpipe.engine.passes.products import stacked_series
+from panelpipe.engine.passes.products import mixed, stacked_series
 from panelpipe.engine.passes.series import Lag, Series, by_unit
 from panelpipe.errors import InputError
-from panelpipe.models.cell_projection import CellProjection, Columns, period_products, pseudo_inverse
+from panelpipe.models.cell_projection import CellProjection, Columns, compiled_stack, period_products, pseudo_inverse
 from panelpipe.models.cells import Cells, Factors
 from panelpipe.models.general.equation import Equation
 from panelpipe.models.own_lags import refuse_own_lags
@@ -69,18 +69,28 @@ class Changes:
     values: Series
     started: Series
     """(..., 1, 1, unit): the units that have those initial values."""
+    means: Array
+    """(..., series, period, loading): what was taken off."""
+    ends: Sequence[Series]
+    """For compiled loops: the series, and then those that begin with their initial values."""
 
     @classmethod
     def read(cls, equation: Equation, columns: Columns) -> Passes[Self]:
-        initial = by_unit(_first_period, *equation.initial)
+        initial, places = by_unit(_first_period, *equation.initial), outcome_places(equation)
         started = by_unit(_started, columns.cells, *[initial] * equation.model.panel.has_gaps)
-        changes = by_unit(partial(_changes, outcome_places(equation)), columns.cells, columns.values, initial, started)
+        changes = by_unit(_changes, columns.cells, columns.part(places), initial, started)
+        ends = [*(columns.series[place] for place in places), *equation.initial] * columns.compiled
         if not columns.n_loadings:
-            return cls(changes, started)
+            return cls(changes, started, np.zeros((len(places), 1, 0)), ends)
         present = by_unit(_started_loadings, columns.cells, started)
         system, sums = yield [by_unit(period_products, one, present) for one in (present, changes)]
         means = np.swapaxes(sums @ pseudo_inverse(system)[0], -3, -2)
-        return cls(by_unit(partial(_less_means, means), columns.cells, changes, started), started)
+        return cls(by_unit(partial(_less_means, means), columns.cells, changes, started), started, means, ends)
+
+    def combined(self, combinations: Array) -> Series:
+        if not self.ends:
+            return by_unit(partial(mixed, combinations), self.values)
+        return by_unit(partial(_compiled_changes, combinations, mixed(combinations, self.means)), *self.ends)
 
 
 @dataclass(frozen=True)
@@ -189,9 +199,13 @@ def _started(cells: Cells, initial: Array | None = None) -> Array:
     return used if initial is None else np.asarray(np.isfinite(initial).all(axis=-3, keepdims=True) & used)
 
 
-def _changes(places: list[int], cells: Cells, values: Array, initial: Array, started: Array) -> Array:
-    consecutive = places[-1] < len(places)
-    changes = values[..., slice(len(places)) if consecutive else places, :, :] - initial
+def _compiled_changes(combinations: Array, means: Array, *ends: Array) -> Array:
+    now, initial = ends[: len(ends) // 2], (values[..., :1, :] for values in ends[len(ends) // 2 :])
+    return compiled_stack(np.concatenate([combinations, -combinations], axis=-1), means, False, *now, *initial)
+
+
+def _changes(cells: Cells, values: Array, initial: Array, started: Array) -> Array:
+    changes = values - initial
     return changes if cells.complete else np.where(started & cells.used, changes, 0.0)
 
 
