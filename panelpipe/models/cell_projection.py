@@ -18,7 +18,7 @@ import numpy as np
 from panelpipe.engine.passes.factors import factor_of, require_finite, stacked
 from panelpipe.engine.passes.lockstep import Merging, Passes
 from panelpipe.engine.passes.moments import merge_units, unit_moments
-from panelpipe.engine.passes.products import flat, mixed, stacked_series
+from panelpipe.engine.passes.products import combined, flat, mixed, stacked_series
 from panelpipe.engine.passes.series import Series, by_unit
 from panelpipe.errors import InputError
 from panelpipe.models.cells import Cells, Factors
@@ -189,6 +189,4 @@ def _projected(combinations: Array, period_effects: Array, cells: Cells, values:
 
 def compiled_stack(combinations: Array, period_effects: Array, within: bool, *series: Array) -> Array:
     """What `_projected` gives on a complete panel without factors, straight from the series."""
-    from panelpipe.engine.passes.compiled import combined
-
-    return combined(np.broadcast_arrays(*series), combinations, period_effects.sum(axis=-1), within)
+    return combined(series, combinations, True, within, period_effects.sum(axis=-1))

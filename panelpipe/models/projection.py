@@ -15,8 +15,9 @@ from panelpipe.engine.passes.evaluation import Kernel
 from panelpipe.engine.passes.factors import stacked
 from panelpipe.engine.passes.halos import Neighbourhood
 from panelpipe.engine.passes.moments import Moments, moments
+from panelpipe.engine.passes.products import combined
 from panelpipe.engine.passes.requests import Request, lazily
-from panelpipe.engine.passes.series import ByPeriod, Series, minus
+from panelpipe.engine.passes.series import ByPeriod, Combination, Series, minus, on_common_parts
 from panelpipe.engine.passes.tiles import Engine
 from panelpipe.engine.traces.sums import pair_sums
 from panelpipe.models.absorbed import Absorbed
@@ -127,7 +128,13 @@ class Projection(ABC):
 
     def by_unit(self, series: Sequence[Series], kernel: Kernel, merge: Kernel | None = None) -> list[Lazy]:
         """A kernel's result on each block of units, with the unit effects taken off the series."""
-        return self.engine.by_unit(series, self.within(kernel), self.absorbed.first_period, merge)
+        engine, first_period = self.engine, self.absorbed.first_period
+        combinations = [one for one in series if isinstance(one, Combination)]
+        if len(combinations) < len(series) or not engine.has_all_periods(series, first_period):
+            return engine.by_unit(series, self.within(kernel), first_period, merge)
+        parts, coefficients = on_common_parts(combinations)
+        at_once = partial(_combined_first, coefficients, engine.compiled, self.absorbed.units, kernel)
+        return engine.by_unit(parts, at_once, first_period, merge)
 
     def within(self, kernel: Kernel) -> Kernel:
         return partial(_within_units, kernel) if self.absorbed.units else kernel
@@ -209,6 +216,11 @@ def within_basis(n_periods: int) -> tuple[Array, Array]:
     differences = np.diff(np.eye(n_periods), axis=0)
     triangle = np.linalg.cholesky(differences @ differences.T)
     return np.linalg.solve(triangle, differences), triangle
+
+
+def _combined_first(coefficients: Array, compiled: bool, within: bool, kernel: Kernel, parts: list[Array]) -> Any:
+    """In one trip through the parts."""
+    return kernel(list(np.moveaxis(combined(parts, coefficients, compiled, within), -3, 0)))
 
 
 def _within_units(kernel: Kernel, series: list[Any]) -> Any:

@@ -9,6 +9,8 @@ LONG_CHUNK_PERIODS = 32
 CHUNK_CELLS = 2**16
 STRIP_CELLS = 2**17
 """Cells of one series in a strip: 1 MB. In smaller ones Python's own work outweighs the gain."""
+WIDEST_STRIP = 4
+"""Times that size, for compiled loops, which find the processor's cache by themselves."""
 STRIP_UNITS = 256
 
 
@@ -45,9 +47,14 @@ def blocks(length: int, size: int) -> list[slice]:
     return [slice(start, min(start + size, length)) for start in range(0, length, size)]
 
 
-def strips(n_periods: int, n_units: int, in_stacks: bool) -> list[slice]:
-    """Runs of units on which a pass fits in the processor's cache. Stacks of series take about twice the room."""
-    cells = STRIP_CELLS // 2 if in_stacks else STRIP_CELLS
+def strip_cells(in_stacks: bool, room: int = 0) -> int:
+    """So many cells keep a pass in the processor's cache; stacks of series take about twice the room. Compiled loops
+    get as many as there is `room` for."""
+    return max(STRIP_CELLS // 2 if in_stacks else STRIP_CELLS, min(room, WIDEST_STRIP * STRIP_CELLS))
+
+
+def strips(n_periods: int, n_units: int, cells: int) -> list[slice]:
+    """Runs of units that have about so many cells."""
     return blocks(n_units, _even_share(n_units, max(cells // n_periods, STRIP_UNITS)))
 
 

@@ -6,13 +6,12 @@ from contextlib import contextmanager, nullcontext, suppress
 from functools import cache
 from typing import TYPE_CHECKING, Any
 
+from panelpipe.runtime.allocator import reusing_memory
 from panelpipe.runtime.progress import Reporter, progress_of, shows_progress
 from panelpipe.runtime.watch import last_threads, watching
 
 if TYPE_CHECKING:
     from distributed import Client
-
-REUSED_BYTES = 2**25 - 2**16
 
 
 def active_client() -> "Client | None":
@@ -79,11 +78,7 @@ def on_threads(calls: Mapping[Any, Callable[[], Any]], receive: Callable[[Any, A
 @contextmanager
 def _ready_for_threads() -> Iterator[None]:
     """Prepare this process to run tasks on several threads."""
-    import numpy as np
-
-    # Freeing one large block teaches glibc to reuse arrays up to that size, instead of mapping each one afresh.
-    np.empty(REUSED_BYTES, dtype=np.uint8)
-    with _blas().limit(limits=1):
+    with reusing_memory(), _blas().limit(limits=1):
         yield
 
 

@@ -4,14 +4,13 @@ With Dask's default, glibc maps every array afresh, which can double a task's ti
 still counts against a worker's limit, and a worker that pauses for it never resumes.
 """
 
-import ctypes
-import sys
-
 import psutil
 from distributed import Worker, WorkerPlugin
 from tornado.ioloop import PeriodicCallback
 
-REUSE = {"MALLOC_TRIM_THRESHOLD_": 2**27, "MALLOC_MMAP_THRESHOLD_": 2**25}
+from panelpipe.runtime.allocator import KEPT_BYTES, LARGEST_REUSED, c_function
+
+REUSE = {"MALLOC_TRIM_THRESHOLD_": KEPT_BYTES, "MALLOC_MMAP_THRESHOLD_": LARGEST_REUSED}
 RETURN_ABOVE = 0.5
 """The share of a worker's limit. Dask starts to spill at 0.6 and pauses at 0.8."""
 MILLISECONDS = 100
@@ -19,7 +18,7 @@ MILLISECONDS = 100
 
 class ReturnFreedMemory(WorkerPlugin):
     def setup(self, worker: Worker) -> None:
-        trim = getattr(ctypes.CDLL(None), "malloc_trim", None) if sys.platform == "linux" else None
+        trim = c_function("malloc_trim")
         limit, process = worker.memory_manager.memory_limit, psutil.Process()
         if trim is None or not limit:
             return

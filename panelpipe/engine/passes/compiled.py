@@ -43,23 +43,11 @@ def link_products(indptr: Array, indices: Array, source: Array, target: Array) -
     return products
 
 
-def combined(series: Sequence[Array], coefficients: Array, by_period: Array, within: bool) -> Array:
-    """A stack of (..., new series, series) combinations of some series of one shape, less a value for each period.
-
-    With `within`, each unit's mean is taken off as well.
-    """
-    *lead, n_periods, n_units = series[0].shape
-    if varying := [place for place, values in enumerate(series) if values.strides[-1]]:
-        for place in sorted(set(range(len(series))) - set(varying)):
-            by_period = by_period - coefficients[..., place, None] * series[place][..., None, :, 0]
-        series, coefficients = [series[place] for place in varying], coefficients[..., varying]
-    result, (table, _held) = np.empty((*lead, coefficients.shape[-2], n_periods, n_units)), _located(series)
-    given = (
-        np.broadcast_to(values, (*result.shape[:-2], length)).reshape(math.prod(lead), result.shape[-3], length)
-        for values, length in ((coefficients, len(series)), (by_period, n_periods))
-    )
-    _combine(table, *given, within, result.reshape(math.prod(lead), *result.shape[-3:]))
-    return result
+def combine(series: Sequence[Array], combinations: Array, by_period: Array, within: bool, result: Array) -> None:
+    """Fills the result of `products.combined`, whose axes all the arrays have."""
+    (table, _held), count = _located(series), math.prod(result.shape[:-3])
+    combinations, by_period = (values.reshape(count, *values.shape[-2:]) for values in (combinations, by_period))
+    _combine(table, combinations, by_period, within, result.reshape(count, *result.shape[-3:]))
 
 
 def two_way_products(series: Sequence[Array]) -> tuple[Array, Array, Array]:

@@ -13,7 +13,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from panelpipe.engine.passes.halos import BlockLinks
-from panelpipe.engine.passes.products import mixed, replications, stacked_series
+from panelpipe.engine.passes.products import combined
 from panelpipe.engine.passes.program import ASIDE, OVER_LINKS, Step, count_uses
 from panelpipe.engine.passes.series import ByPeriod, ByUnit, Combination, Earlier, Lag, Reach
 from panelpipe.panel import expressions
@@ -47,6 +47,7 @@ class Tile:
     halos: Mapping[int, Array | None]
     """For each matrix the units of the block's halo, if they are listed."""
     compiled: bool
+    strip_cells: int
     kept: Array | None = None
     """If it has only some of the block's units, their positions in it. Its `rows` then number these and the halo."""
 
@@ -153,8 +154,7 @@ class Evaluation:
         return self._variables[name]
 
     def _cut(self, units: slice) -> list[slice]:
-        in_stacks = any(step.kind is ByUnit for step in self.tile.steps)
-        runs = strips(self.tile.length(0), units.stop - units.start, in_stacks)
+        runs = strips(self.tile.length(0), units.stop - units.start, self.tile.strip_cells)
         return [slice(units.start + run.start, units.start + run.stop) for run in runs]
 
     def _strips(self, outputs: Sequence[int], runs: Sequence[slice]) -> Iterator["_Strip"]:
@@ -198,7 +198,7 @@ class _Strip:
         if step.kind is ByUnit:
             return step.detail(*inputs)
         if step.kind is Combination:
-            return _combination(inputs, step.detail, tile.compiled)
+            return combined(inputs, step.detail[..., None, :], tile.compiled)[..., 0, :, :]
         length = tile.length(step.history)
         if step.kind is Column:
             values = self._column(step.detail, length, inputs)
@@ -239,17 +239,3 @@ class _Strip:
                 unit = tile.units.start + tile.positions[self.units][place]
                 raise NotFinite(column, int(tile.periods.stop - length + period), int(unit))
         return values
-
-
-def _combination(parts: list[Array], coefficients: Array, compiled: bool) -> Array:
-    shape = np.broadcast_shapes((*coefficients.shape[:-1], 1, 1), *{part.shape for part in parts})
-    parts = [part if part.shape == shape else np.broadcast_to(part, shape) for part in parts]
-    if compiled:
-        from panelpipe.engine.passes.compiled import combined
-
-        return combined(parts, coefficients[..., None, :], np.zeros(1), within=False)[..., 0, :, :]
-    total = np.empty(shape)
-    weights = np.broadcast_to(coefficients[..., None, :], (*shape[:-2], 1, len(parts)))
-    for some in replications(shape, len(parts)):
-        mixed(weights[some], stacked_series(*(part[some] for part in parts)), out=total[some][..., None, :, :])
-    return total

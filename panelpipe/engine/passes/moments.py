@@ -11,7 +11,7 @@ from typing import Self
 import numpy as np
 
 from panelpipe.engine.passes.factors import cross_products, factor_from, factor_of, require_finite, stacked
-from panelpipe.engine.passes.products import flat, replications
+from panelpipe.engine.passes.products import flat, less_means, replications
 from panelpipe.engine.passes.requests import Request
 from panelpipe.engine.passes.series import ByPeriod, Combination, Lag, Series, combine
 from panelpipe.engine.passes.tiles import Engine
@@ -156,10 +156,7 @@ def _two_way(series: list[Array], unit_means: Array, period_means: Array) -> Arr
     period_means[...] = (centred.reshape(-1, n_units) @ np.ones(n_units)).reshape(period_means.shape) / n_units
     if n_periods == 1:
         return centred[..., :0]
-    # Unit mean plus period effect is a product of two columns and two rows, which BLAS forms faster than broadcasting.
-    left, right = np.ones((*period_means.shape, 2)), np.ones((*unit_means.shape[:-1], 2, n_units))
-    left[..., 1], right[..., 0, :] = _centred(period_means), unit_means
-    centred -= left @ right
+    less_means(centred, unit_means, period_means)
     return centred
 
 

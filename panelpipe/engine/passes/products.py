@@ -4,6 +4,7 @@ BLAS has kernels for small matrices that are several times faster on so few rows
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -46,6 +47,47 @@ def mixed(combinations: Array, values: Array, out: Array | None = None) -> Array
         np.matmul(combinations[..., None, :, :], pieces, out=into)
     np.matmul(combinations, rows, out=result)
     return out
+
+
+def combined(
+    series: Sequence[Array], combinations: Array, compiled: bool, within: bool = False, by_period: Array | None = None
+) -> Array:
+    """A stack of (..., new series, series) combinations of separate series, which may be shaped to broadcast.
+
+    It takes off the (..., new series, period) values `by_period`, and then with `within` each unit's mean.
+    """
+    shape = np.broadcast_shapes((*combinations.shape[:-2], 1, 1), *{values.shape for values in series})
+    series = [values if values.shape == shape else np.broadcast_to(values, shape) for values in series]
+    shifts = np.zeros((1, 1)) if by_period is None else by_period
+    if varying := [place for place, values in enumerate(series) if values.strides[-1]]:
+        for place in sorted(set(range(len(series))) - set(varying)):  # the same for all units
+            shifts = shifts - combinations[..., place, None] * series[place][..., None, :, 0]
+        series, combinations = [series[place] for place in varying], combinations[..., varying]
+    result = np.empty((*shape[:-2], combinations.shape[-2], *shape[-2:]))
+    combinations = np.broadcast_to(combinations, (*result.shape[:-2], len(series)))
+    shifted, shifts = shifts.any(), np.broadcast_to(shifts, result.shape[:-1])
+    if compiled:
+        from panelpipe.engine.passes.compiled import combine
+
+        combine(series, combinations, shifts, within, result)
+        return result
+    for some in replications(shape, len(series)):
+        part = mixed(combinations[some], stacked_series(*(values[some] for values in series)), out=result[some])
+        if within:
+            less_means(part, np.ones(shape[-2]) @ part / shape[-2], shifts[some])
+        elif shifted:
+            part -= shifts[some][..., None]
+    return result
+
+
+def less_means(values: Array, unit_means: Array, period_values: Array) -> None:
+    """Takes the unit means off a stack, and the periods' values less their own mean.
+
+    Their sum is a product of two columns and two rows, which BLAS forms faster than broadcasting does.
+    """
+    left, right = np.ones((*period_values.shape, 2)), np.ones((*unit_means.shape[:-1], 2, unit_means.shape[-1]))
+    left[..., 1], right[..., 0, :] = period_values - period_values.mean(axis=-1, keepdims=True), unit_means
+    values -= left @ right
 
 
 def cross(first: Array, second: Array) -> Array:

@@ -89,6 +89,13 @@ def minus(first: Series, parts: Sequence[Series], coefficients: Array) -> Combin
     return combine([first, *parts], np.concatenate([one, -coefficients], axis=-1))
 
 
+def on_common_parts(combinations: Sequence[Combination]) -> tuple[list[Series], Array]:
+    """The distinct parts of some combinations, and their (..., combination, part) coefficients."""
+    parts = list(dict.fromkeys(part for one in combinations for part in one.parts))
+    rows = [one.coefficients @ np.eye(len(parts))[list(map(parts.index, one.parts))] for one in combinations]
+    return parts, np.stack(np.broadcast_arrays(*rows), axis=-2)
+
+
 def filtered(matrix: Matrix, coefficient: Array, series: Series) -> Series:
     """(I - coefficient × matrix) series."""
     return minus(series, [Lag(matrix, series)], np.asarray(coefficient)[..., None]) if np.any(coefficient) else series

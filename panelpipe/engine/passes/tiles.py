@@ -17,7 +17,7 @@ from panelpipe.errors import InputError
 from panelpipe.panel.arrays import Array, MemoryGrid
 from panelpipe.panel.design import Column
 from panelpipe.panel.panel import Matrix, Panel
-from panelpipe.panel.tiling import FEWEST_UNITS, STRIP_UNITS, blocks, strips
+from panelpipe.panel.tiling import FEWEST_UNITS, STRIP_UNITS, blocks, strip_cells, strips
 from panelpipe.runtime import execution
 from panelpipe.runtime.graph import Graph, Lazy, Result, add_up
 
@@ -76,11 +76,11 @@ class Engine:
 
         `n_held` is how many series its passes keep for a whole tile, if they are done in strips.
         """
-        width = strips(self.panel.n_periods, self.panel.tile[1], in_stacks=True)[0].stop
-        if n_held and self.panel.n_periods * width * n_series <= TASK_VALUES // 4:
-            n_series = min(n_held, n_series)
-        engine = Engine(replace(self.panel, tile=(self.panel.n_periods, self.panel.tile[1])), n_series)
-        engine.graph = self.graph
+        width = strips(self.panel.n_periods, self.panel.tile[1], strip_cells(in_stacks=True))[0].stop
+        fits = n_held and self.panel.n_periods * width * n_series <= TASK_VALUES // 4
+        panel = replace(self.panel, tile=(self.panel.n_periods, self.panel.tile[1]))
+        engine = Engine(panel, min(n_held, n_series) if fits else n_series)
+        engine.graph, engine._n_series = self.graph, n_series
         return engine
 
     def tiles(
@@ -267,6 +267,9 @@ class Engine:
         fields = {step.detail for step in steps if step.kind is Field}
         listed = {key: self._halos(program.matrices[key]) for key in matrices if self._exports(program.matrices[key])}
         with_gaps = {name for name in history if self.panel.variables[name].has_gaps}
+        cells = strip_cells(
+            any(step.kind is ByUnit for step in steps), self.compiled * TASK_VALUES // 2 // self._n_series
+        )
         cuts, later_periods = [], self.panel.n_periods - periods.stop
         for block, units in enumerate(self.unit_blocks):
             variables = {
@@ -276,7 +279,7 @@ class Engine:
             rows = {key: program.matrices[key].rows.cut(units) for key in matrices}
             own_halos = {key: listed[key][block].units if key in listed else None for key in matrices}
             place = block, periods, units, later_periods
-            tile = Tile(program.steps, *place, variables, with_gaps, rows, own_halos, self.compiled)
+            tile = Tile(program.steps, *place, variables, with_gaps, rows, own_halos, self.compiled, cells)
             own = [f.blocks[block] if key in fields else None for key, f in enumerate(program.fields)]
             cuts.append((tile, own))
         return cuts
