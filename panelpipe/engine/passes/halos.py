@@ -85,7 +85,7 @@ class BlockLinks:
             bordering = self.bordering[slice(*np.searchsorted(self.bordering, [units.start, units.stop]))]
             return compiled.lag([indptr[units.start : units.stop + 1], *entries], bordering - units.start, own, halo)
         if own.ndim > 2 and self.rows.shape == (own.shape[-1],) * 2 and _suits_dense(own):
-            return np.reshape(_rows(own) @ self._dense[units].T, (*own.shape[:-1], -1))
+            return np.asarray(own @ self._dense_transpose[:, units])
         # SciPy multiplies fastest with each unit's periods side by side. One sample's result stays in that layout.
         links, pieces = self._near(units, own, halo)
         by_unit, start = np.empty((links.shape[1], own.size // own.shape[-1])), 0
@@ -105,8 +105,8 @@ class BlockLinks:
         return _unsigned(self.rows.indptr), _unsigned(self.rows.indices), np.ascontiguousarray(self.rows.data)
 
     @cached_property
-    def _dense(self) -> Array:
-        return np.asarray(self.rows.toarray())
+    def _dense_transpose(self) -> Array:
+        return np.asarray(self.rows.T.toarray(order="C"))
 
     def _near(self, units: slice, own: Array, halo: Array) -> tuple[sparse.csr_array, list[Array]]:
         """The rows of some units as in a `Neighbourhood`, and the pieces of its values."""
