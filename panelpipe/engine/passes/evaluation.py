@@ -15,10 +15,10 @@ import numpy as np
 from panelpipe.engine.passes.halos import BlockLinks
 from panelpipe.engine.passes.products import combined
 from panelpipe.engine.passes.program import ASIDE, OVER_LINKS, Step, count_uses
-from panelpipe.engine.passes.series import ByPeriod, ByUnit, Combination, Earlier, Lag, Reach
+from panelpipe.engine.passes.series import ByPeriod, ByUnit, Combination, Earlier, Reach
 from panelpipe.panel import expressions
 from panelpipe.panel.arrays import Array, Grid, SparseRows, as_numbers, read_once
-from panelpipe.panel.design import Column
+from panelpipe.panel.design import INTERCEPT, Column
 from panelpipe.panel.tiling import strips
 
 Kernel: TypeAlias = Callable[[list[Any]], Any]
@@ -97,8 +97,9 @@ class Evaluation:
         steps, whole = self.tile.steps, slice(0, self.tile.width)
         self._hold_under_lags(numbers)
         numbers = sorted(set(numbers) - set(self.held))
-        leaves = [number for number in numbers if not steps[number].inputs]
-        for some, runs in ((leaves, [whole]), ([n for n in numbers if n not in leaves], self._cut(whole))):
+        # Only a function by unit makes so many arrays that strips repay copying them together.
+        plain = [n for n in numbers if all(steps[k].kind is not ByUnit for k in count_uses(steps, [n], self.held))]
+        for some, runs in ((plain, [whole]), ([n for n in numbers if n not in plain], self._cut(whole))):
             found: dict[int, Array] = {}
             for strip in self._strips(some, runs):
                 for number in some:
@@ -216,10 +217,12 @@ class _Strip:
         own = evaluation.of_everyone(number)
         if own is None:
             own = evaluation.under(number) if source in evaluation.held else self.value(source, step.history)
-        links = evaluation.links[step.detail]
-        return (links.lag if step.kind is Lag else links.neighbourhood)(
-            self.units, own, evaluation.halo_of(number, own)
-        )
+        links, halo = evaluation.links[step.detail], evaluation.halo_of(number, own)
+        if step.kind is Reach:
+            return links.neighbourhood(self.units, own, halo)
+        if evaluation.tile.steps[source].kind is Column and evaluation.tile.steps[source].detail == INTERCEPT:
+            return np.broadcast_to(first := links.lag(self.units, own[:1], halo[:1]), (len(own), first.shape[-1]))
+        return links.lag(self.units, own, halo)
 
     def _column(self, column: Column, length: int, lags: list[Array]) -> Array:
         tile = self.evaluation.tile

@@ -4,15 +4,15 @@ The block that owns those units exports them, so a task receives only the values
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
 
-from panelpipe.panel.arrays import Array, MemoryRows, SparseRows
+from panelpipe.panel.arrays import Array, MemoryRows, SparseRows, read_once
 from panelpipe.panel.tiling import blocks
 
 TRANSPOSED_ROWS = 256
@@ -131,8 +131,16 @@ class Halo(NamedTuple):
         return sum(self.owners.values())
 
 
-def survey(rows: SparseRows, units: slice, block_size: int) -> Halo:
-    columns = rows.read().indices
+def survey(
+    function: Callable[[list[sparse.csr_array]], Any], cuts: list[SparseRows], units: slice, block_size: int
+) -> tuple[Any, ...]:
+    """A function of a block's rows of some matrices, and each one's halo in a list, so that blocks add up."""
+    seen = dict[SparseRows, sparse.csr_array]()
+    rows = [read_once(cut, seen) for cut in cuts]
+    return function(rows), *([halo_of(own.indices, units, block_size)] for own in rows)
+
+
+def halo_of(columns: Array, units: slice, block_size: int) -> Halo:
     halo = _distinct(columns[_outside(columns, units)])[0]
     holders, counts = np.unique(halo // block_size, return_counts=True)
     listed = halo.astype(columns.dtype) if len(halo) <= LISTED_SHARE * block_size else None

@@ -126,6 +126,15 @@ class Engine:
         """Whether each tile of a pass does."""
         return len(self._route(series, first_period).time_blocks) == 1
 
+    def over_rows(self, matrices: Sequence[Matrix], function: Callable[[list[Any]], Any], label: str) -> Any:
+        """The total of a function of each block's rows of some matrices. The same reading finds their halos."""
+        cuts = (([matrix.rows.cut(units) for matrix in matrices], units) for units in self.unit_blocks)
+        parts = [self.graph.task(halos.survey, function, *cut, self.block_size) for cut in cuts]
+        total, *found = self.compute(self.graph.total(parts, absorb=True), label=label)[0]
+        for matrix, own in zip(matrices, found, strict=True):
+            matrix.derived(("halos", self.block_size), own.copy)
+        return total
+
     def compute(self, *values: Lazy, label: str = "Computing") -> tuple[Any, ...]:
         with self._in_words():
             return self.graph.compute(*values, label=label)
@@ -242,13 +251,13 @@ class Engine:
         )
 
     def _halos(self, matrix: Matrix) -> Sequence[halos.Halo]:
-        size, whole = self.block_size, matrix.within or matrix
+        whole, key = matrix.within or matrix, ("halos", self.block_size)
 
         def derive() -> Sequence[halos.Halo]:
-            parts = [self.graph.task(halos.survey, whole.rows.cut(units), units, size) for units in self.unit_blocks]
-            return self.compute(*self.graph.bundled(parts), label="Finding halos")
+            self.over_rows([whole], len, label="Finding halos")
+            return whole.derived(key, list)
 
-        return whole.derived(("halos", size), derive)
+        return whole.derived(key, derive)
 
     def _exports(self, matrix: Matrix) -> list[dict[int, Array]] | None:
         if len(self.unit_blocks) == 1:

@@ -48,7 +48,7 @@ def power_products(engine: Engine, matrices: Sequence[Matrix]) -> Array:
 def _survey(sides: list[SparseRows], units: slice, block_size: int) -> tuple[Array, list[int]]:
     """The degrees of a block's units, and the blocks that hold them and their neighbours."""
     degrees = np.sum([np.diff(side.read().indptr) for side in sides], axis=0, dtype=np.int32)
-    others = {owner for side in sides for owner in halos.survey(side, units, block_size).owners}
+    others = {owner for side in sides for owner in halos.halo_of(side.read().indices, units, block_size).owners}
     return np.asarray(degrees), sorted({units.start // block_size, *others})
 
 

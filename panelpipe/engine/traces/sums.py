@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from panelpipe.engine.passes.tiles import Engine
-from panelpipe.panel.arrays import Array, Entrywise, MemoryRows, SparseRows
+from panelpipe.panel.arrays import Array, Entrywise, MemoryRows
 from panelpipe.panel.panel import Matrix
 
 ROW_SUM_TOLERANCE = 1e-10
@@ -54,9 +54,8 @@ class PairSums:
 
 def pair_sums(engine: Engine, first: Matrix, second: Matrix) -> PairSums:
     def derive() -> PairSums:
-        sides = [side for matrix in dict.fromkeys((first, second)) for side in (matrix.rows, matrix.transposed_rows)]
-        parts = [engine.graph.task(_block_sums, [side.cut(units) for side in sides]) for units in engine.unit_blocks]
-        return cast(PairSums, engine.compute(engine.graph.total(parts, absorb=True), label="Traces of the weights")[0])
+        sides = [side for matrix in dict.fromkeys((first, second)) for side in (matrix, matrix.transposed)]
+        return cast(PairSums, engine.over_rows(sides, _block_sums, label="Traces of the weights"))
 
     return first.derived(("pair sums", second), derive)
 
@@ -108,8 +107,7 @@ def _row_sums(rows: sparse.csr_array) -> Array:
     return np.asarray(MemoryRows(rows.indptr, np.zeros_like(rows.indices), rows.data, 1).read() @ np.ones(1))
 
 
-def _block_sums(sides: list[SparseRows]) -> PairSums:
-    blocks = [side.read() for side in sides]
+def _block_sums(blocks: list[sparse.csr_array]) -> PairSums:
     totals: list[Array] = [_row_sums(block) for block in blocks]
     (first, second, second_transposed), (rows, columns) = (blocks[0], *blocks[-2:]), totals[:2]
     second_rows, second_columns = totals[-2:]

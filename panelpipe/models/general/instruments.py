@@ -153,9 +153,11 @@ def running_sum(persistence: Array, values: Array) -> Array:
     """D = (I - γS)⁻¹ applied to a stack."""
     if not persistence.any():
         return values
-    sums = np.array(np.broadcast_to(values, np.broadcast_shapes(values.shape, (*persistence.shape, 1))), order="C")
-    for period in range(1, sums.shape[-2]):
-        sums[..., period, :] += persistence * sums[..., period - 1, :]
+    sums = np.empty(np.broadcast_shapes(values.shape, (*persistence.shape, 1)))
+    sums[..., 0, :] = values[..., 0, :]
+    for period in range(1, values.shape[-2]):
+        now = np.multiply(persistence, sums[..., period - 1, :], out=sums[..., period, :])
+        now += values[..., period, :]
     return sums
 
 
@@ -173,7 +175,7 @@ def _filtered(coefficient: Array, values: Array) -> Array:
 
 def _isolated(persistence: Array, weights: Array, shocks: Array, *spillovers: Array) -> Array:
     for place, spillover in enumerate(spillovers):
-        shocks = shocks + weights[..., place, None, None] * spillover
+        shocks = _less_product(shocks, -weights[..., place, None, None], spillover)
     return running_sum(persistence, shocks)
 
 
@@ -185,7 +187,9 @@ def _own_past(persistence: Array, cells: Cells, residual: Array, source: Array, 
         late = basis * cells.within(delayed(running_sum(persistence, basis)))
         means = means - (late if started is None else late * ~started)
     weights, valid = cells.unbiasing(means.sum(axis=-3, keepdims=True))
-    instrument: Array = delayed(source) - weights * residual
+    instrument = np.empty(np.broadcast_shapes(weights.shape, residual.shape, source.shape))
+    np.multiply(-weights, residual, out=instrument)
+    instrument[..., 1:, :] += source[..., :-1, :]
     return instrument if valid.all() else instrument * valid
 
 
