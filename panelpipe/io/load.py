@@ -24,7 +24,7 @@ from panelpipe.io.join.prepare import prepare
 from panelpipe.io.join.source import ColumnNames
 from panelpipe.io.options import InputOptions, check_options, located
 from panelpipe.io.store.reader import Store
-from panelpipe.io.store.writer import StoreWriter, is_missing
+from panelpipe.io.store.writer import StoreWriter, count_missing
 from panelpipe.panel.arrays import Array, Grid, MemoryGrid
 from panelpipe.panel.ids import as_ids, as_integers, ascending, encode
 from panelpipe.panel.panel import Grouping, Matrix, Panel, Variable
@@ -105,7 +105,7 @@ def _panel(held: Store | Joined, names: ColumnNames, options: InputOptions, orig
         calendar, n_units, groups = held.source.periods.take(held.periods), len(held.units), held.groups
         tile, scaled = tile_shape(len(calendar), n_units), held.standardized()
         arrays, levels = held.arrays(), held.source.levels
-        n_missing = {name: _count_missing(values) for name, values in arrays.items()}
+        n_missing = {name: count_missing(values) for name, values in arrays.items()}
         variables = {name: Variable(_held(arrays[name], tile), levels[name], bool(n_missing[name])) for name in arrays}
         weights = {role: Matrix.of(own.matrix) for role, own in scaled.items()}
         read_ids = partial(as_ids, held.ids)
@@ -142,13 +142,6 @@ def _panel(held: Store | Joined, names: ColumnNames, options: InputOptions, orig
         notes=tuple(notes),
         provenance=provenance | ({"store": redact(origin.location)} if origin else {}),
     )
-
-
-def _count_missing(values: Array) -> int:
-    """A sum tells of none in one quick read."""
-    with np.errstate(all="ignore"):
-        complete = values.dtype.kind == "f" and np.isfinite(np.ones(len(values)) @ values).all()
-    return 0 if complete else int(np.count_nonzero(is_missing(values)))
 
 
 def _held(values: Array, tile: tuple[int, int]) -> MemoryGrid:

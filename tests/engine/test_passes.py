@@ -71,7 +71,7 @@ def test_building_a_pass_reads_no_data_and_finds_a_matrix_halos_once():
         assert len(graphs) == 1
         pending = engine.by_unit([lag], np.sum)
         engine.by_unit([Lag(lag.matrix, lag)], np.sum)
-        assert graphs[1:] == [{"survey", "results"}]
+        assert graphs[1:] == [{"survey", "add_up", "results"}]
         assert engine.total(pending, label="") == pytest.approx((W @ SAMPLE["y"].T).sum())
 
 
@@ -88,7 +88,7 @@ def test_a_task_on_a_power_law_graph_receives_only_its_own_halo(monkeypatch):
         return lag(links, units, own, halo)
 
     monkeypatch.setattr(halos.BlockLinks, "lag", recording)
-    monkeypatch.setattr("panelpipe.engine.passes.tiles.SHARED_VALUES", n - 1)
+    monkeypatch.setattr("panelpipe.engine.passes.exchange.SHARED_VALUES", n - 1)
     engine = Engine(panel_of({"y": y}, weights, tile=(2, 1000)))
     strips = engine.compute(*engine.by_unit([Lag(engine.panel.matrix("lag"), Y)], np.stack))
     np.testing.assert_allclose(np.concatenate(strips, axis=-1)[0], (weights @ y.T).T, atol=1e-12)
@@ -98,8 +98,8 @@ def test_a_task_on_a_power_law_graph_receives_only_its_own_halo(monkeypatch):
 
 @pytest.mark.parametrize(("exchanged", "shared"), [(120, 0), (0, 46)])
 def test_thick_halos_are_exchanged_a_few_periods_at_a_time(monkeypatch, loops, exchanged, shared):
-    monkeypatch.setattr("panelpipe.engine.passes.tiles.EXCHANGED_VALUES", exchanged)
-    monkeypatch.setattr("panelpipe.engine.passes.tiles.SHARED_VALUES", shared)
+    monkeypatch.setattr("panelpipe.engine.passes.exchange.EXCHANGED_VALUES", exchanged)
+    monkeypatch.setattr("panelpipe.engine.passes.exchange.SHARED_VALUES", shared)
     engine, order = Engine(panel_of(SAMPLE, W, tile=(7, 5))), []
     series = [Lag(engine.panel.matrix("lag"), Y)]
     assert len(engine.tiles(series, np.stack)[0]) == 4
@@ -159,7 +159,7 @@ def test_requests_share_a_pass_and_its_series(weights, loops):
 def test_only_the_border_of_a_block_is_evaluated_for_its_neighbours():
     engine, seen = Engine(panel_of(draw(ring(200), 7, 0), ring(200), tile=(7, 100))), []
     noted = by_unit(lambda values: seen.append(values.shape[-1]) or values, Y)
-    engine.compute(engine.sums([Lag(engine.panel.matrix("lag"), noted)], np.sum))
+    engine.compute(*engine.by_unit([Lag(engine.panel.matrix("lag"), noted)], np.sum))
     assert sorted(seen) == [3, 3, 100, 100]
 
 
@@ -167,21 +167,6 @@ def test_very_many_series_narrow_the_tiles():
     panel = panel_of({"y": np.broadcast_to(0.0, (10, 100_000))}, sparse.eye_array(100_000, k=1))
     assert Engine(panel, n_series=18).block_size == 100_000
     assert Engine(panel, n_series=3000).block_size * 10 * 3000 * 8 < 300e6
-
-
-def test_loops_compile_where_no_cache_can_be_written(monkeypatch):
-    from numba.core import caching
-
-    from panelpipe.engine.passes import compiled
-
-    monkeypatch.setattr(caching.CacheImpl, "_locator_classes", [])
-
-    @compiled._compiled(compiled._1D)
-    def doubled(values):
-        values[0] *= 2
-
-    doubled(values := np.ones(1))
-    assert values[0] == 2
 
 
 def test_a_small_job_never_loads_numba():

@@ -48,6 +48,18 @@ def test_halos_grow_in_step_with_the_units(monkeypatch):
     assert shares[1][1] < shares[1][0] / 2
 
 
+def test_the_units_near_a_border_come_last_in_their_block(monkeypatch):
+    monkeypatch.setattr(order, "SLAB_STEPS", 16)
+    links = lattice(96, 96, queen=True)
+    links = order.take(links, order.compact_order([links], None, 1024))
+    blocks, reach = np.arange(96**2) // 1024, sparse.eye_array(96**2)
+    for _ in range(3):
+        rows, columns = (reach := reach @ links + reach).nonzero()
+        near = np.bincount(rows[blocks[rows] != blocks[columns]], minlength=96**2).reshape(9, 1024) > 0
+        assert (np.diff(near * 1) >= 0).all()
+        assert not near[:, 0].any()
+
+
 def test_a_graph_without_locality_and_a_narrow_map_keep_their_order(monkeypatch):
     monkeypatch.setattr(order, "SLAB_STEPS", 4)
     assert order.compact_order([sparse.random_array((500, 500), density=0.02, format="csr", rng=0)], None, 100) is None

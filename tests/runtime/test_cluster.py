@@ -53,7 +53,7 @@ def test_two_processes_give_the_result_of_threads(stored, client):
     with get_task_stream(client) as stream:
         for test, expected in on_threads.items():
             assert test(FORMULA, store).to_dict() == expected
-    assert len({task["worker"] for task in stream.data if task["key"].startswith("run_tile")}) == 2
+    assert len({task["worker"] for task in stream.data if task["key"].startswith("run_")}) == 2
     assert len({os.getpid(), *client.run(os.getpid).values()}) == 3
 
 
@@ -78,13 +78,14 @@ def test_bundles_take_fewer_tasks_and_change_no_digit(client, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("n_periods", "has_gaps", "bundled"), [(100, False, True), (100, True, False), (600, False, False)]
+    ("n_periods", "n_series", "has_gaps", "bundled"),
+    [(100, 1, False, True), (100, 1, True, False), (600, 1, False, False), (5, 600, False, False)],
 )
-def test_sums_that_may_be_large_are_not_bundled(monkeypatch, n_periods, has_gaps, bundled):
+def test_sums_that_may_be_large_are_not_bundled(monkeypatch, n_periods, n_series, has_gaps, bundled):
     monkeypatch.setattr("panelpipe.runtime.execution.cluster_threads", lambda: 1)
     panel = panel_of({"y": np.ones((n_periods, 32))}, lattice(16, 2), tile=(n_periods, 1))
     panel = replace(panel, variables={"y": replace(panel.variables["y"], has_gaps=has_gaps)})
-    tasks = _tasks(Engine(panel).sums([Column("y", Name("y"))], np.sum))
+    tasks = _tasks(Engine(panel, n_series).sums([Column("y", Name("y"))], np.sum))
     assert len(tasks) == (2 + 1 if bundled else 32 + 8 + 2 + 1)
 
 

@@ -1,22 +1,22 @@
-"""Passes over a panel: the Dask graph of tiles and their halos."""
+"""Passes over a panel: the Dask graph of its tiles."""
 
-from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple, TypeAlias, cast
+from typing import Any, cast
 
 import numpy as np
 
 from panelpipe.engine.passes import halos, rims, tasks
 from panelpipe.engine.passes.evaluation import Kernel, NotFinite, Parcels, Tile
+from panelpipe.engine.passes.exchange import Cut, Exchange, Route
 from panelpipe.engine.passes.program import OVER_LINKS, Program, variables_of
 from panelpipe.engine.passes.series import ByUnit, Field, Series
 from panelpipe.errors import InputError
-from panelpipe.panel.arrays import Array, MemoryGrid
+from panelpipe.panel.arrays import MemoryGrid
 from panelpipe.panel.design import Column
-from panelpipe.panel.panel import Matrix, Panel
+from panelpipe.panel.panel import Panel
 from panelpipe.panel.tiling import FEWEST_UNITS, STRIP_UNITS, blocks, strip_cells, strips
 from panelpipe.runtime import execution
 from panelpipe.runtime.graph import Graph, Lazy, Result, add_up
@@ -25,13 +25,6 @@ EAGER_UNITS = 1_000
 """A one-tile panel in memory with at most this many units is not worth scheduling."""
 TASK_VALUES = 2**25
 """Values that a task may hold, over all its series: 256 MB."""
-EXCHANGED_VALUES = 2**25
-"""Values of thick halos that are in transit at once, over all tasks: 256 MB."""
-SHARED_VALUES = 2**24
-"""Values of whole periods that each worker may hold in place of thick halos: 128 MB."""
-FEW_READERS = 2
-BUNDLED_VALUES = 2**18
-"""Values of halos that one task may export for several blocks."""
 BUNDLED_RIM_VALUES = 2**23
 """Values of the rims that one task may keep for several blocks: 64 MB."""
 SMALL_ORDER = 512
@@ -40,19 +33,6 @@ ORDER_WITH_GAPS = 8
 """For each period: with gaps such a matrix runs over the factors as well."""
 COMPILED_CELLS = 2**22
 """From this size a panel's passes repay the second that loading the compiled loops takes."""
-
-_Cut: TypeAlias = tuple[Lazy, Lazy]
-"""A tile, and its blocks of the fields."""
-
-
-class _Route(NamedTuple):
-    """How a pass gets its halos."""
-
-    program: Program
-    time_blocks: list[slice]
-    in_turn: bool
-    """Whether each time block waits for the one before."""
-    shared: bool
 
 
 class Engine:
@@ -70,6 +50,10 @@ class Engine:
         small = periods >= panel.n_periods and panel.n_units <= min(units, EAGER_UNITS)
         in_memory = all(isinstance(variable.values, MemoryGrid) for variable in panel.variables.values())
         self.graph = Graph(eager=small and in_memory and execution.active_client() is None)
+
+    @property
+    def exchange(self) -> Exchange:
+        return Exchange(self.panel, self.graph, self.unit_blocks, self.block_size)
 
     def whole_units(self, n_series: int, n_held: int = 0) -> "Engine":
         """An engine for the same panel whose tiles hold all the periods.
@@ -90,13 +74,13 @@ class Engine:
 
         `merge` joins the kernel's results on consecutive runs of units. It lets a tile be done in strips, in cache.
         """
-        return self._tiles(self._route(series, first_period), kernel, merge)
+        return self._tiles(self.exchange.route(series, first_period), kernel, merge)
 
     def by_unit(
         self, series: Sequence[Series], kernel: Kernel, first_period: int = 0, merge: Kernel | None = None
     ) -> list[Lazy]:
         """The kernel's result on each unit block, with all its periods from `first_period` on."""
-        return self._by_unit(self._route(series, first_period), kernel, merge)
+        return self._by_unit(self.exchange.route(series, first_period), kernel, merge)
 
     def sums(
         self,
@@ -110,30 +94,20 @@ class Engine:
 
         `by_tiles` gives the result on each unit block without joining the block's periods.
         """
-        route, panel = self._route(series, first_period), self.panel
+        route, panel = self.exchange.route(series, first_period), self.panel
         order = max(len(series), self._n_series, panel.n_periods * (ORDER_WITH_GAPS if panel.has_gaps else 1))
+        small = order <= SMALL_ORDER
         if len(route.time_blocks) > 1 and by_tiles:
             by_block = by_tiles()
         elif rim_values := self._rim_values(route):
-            by_block = self._interior_first(
-                route, kernel, merge, BUNDLED_RIM_VALUES * (order <= SMALL_ORDER) // rim_values
-            )
+            by_block = self._interior_first(route, kernel, merge, BUNDLED_RIM_VALUES // rim_values if small else 1)
         else:
             by_block = self._by_unit(route, kernel, merge)
-        return self.graph.merged(by_block, merge, absorb=order <= SMALL_ORDER)
+        return self.graph.merged(by_block, merge, absorb=small)
 
     def has_all_periods(self, series: Sequence[Series], first_period: int) -> bool:
         """Whether each tile of a pass does."""
-        return len(self._route(series, first_period).time_blocks) == 1
-
-    def over_rows(self, matrices: Sequence[Matrix], function: Callable[[list[Any]], Any], label: str) -> Any:
-        """The total of a function of each block's rows of some matrices. The same reading finds their halos."""
-        cuts = (([matrix.rows.cut(units) for matrix in matrices], units) for units in self.unit_blocks)
-        parts = [self.graph.task(halos.survey, function, *cut, self.block_size) for cut in cuts]
-        total, *found = self.compute(self.graph.total(parts, absorb=True), label=label)[0]
-        for matrix, own in zip(matrices, found, strict=True):
-            matrix.derived(("halos", self.block_size), own.copy)
-        return total
+        return len(self.exchange.route(series, first_period).time_blocks) == 1
 
     def compute(self, *values: Lazy, label: str = "Computing") -> tuple[Any, ...]:
         with self._in_words():
@@ -147,125 +121,46 @@ class Engine:
         """The sum of lazy values, computed now."""
         return self.compute(self.graph.total(parts), label=label)[0]
 
-    def _route(self, series: Sequence[Series], first_period: int) -> _Route:
-        """On a graph with no locality, halos outweigh the panel. They are then exchanged a few periods at a time."""
-        program, (most, _), shared = Program(series, self.panel.weights.get("lag")), self.panel.tile, 0
-        lags = [step for step in program.steps if step.kind in OVER_LINKS]
-        if len(self.unit_blocks) > 1 and not any(step.kind is ByUnit for step in program.steps):
-            per_period = sum(halo.size for step in lags for halo in self._halos(program.matrices[step.detail]))
-            if per_period > len(lags) * self.panel.n_units / 2:
-                shared = SHARED_VALUES // (len({step.inputs for step in lags}) * self.panel.n_units)
-                most = min(most, shared or max(EXCHANGED_VALUES // per_period, 1))
-        every = (some for some in blocks(self.panel.n_periods, most) if some.stop > first_period)
-        time_blocks = [slice(max(some.start, first_period), some.stop) for some in every]
-        return _Route(program, time_blocks, most < self.panel.tile[0], bool(shared))
-
-    def _tiles(self, route: _Route, kernel: Kernel, merge: Kernel | None) -> list[list[Lazy]]:
+    def _tiles(self, route: Route, kernel: Kernel, merge: Kernel | None) -> list[list[Lazy]]:
         program, graph, by_time, after = route.program, self.graph, [], list[Lazy]()
+        work = program.outputs, kernel, merge
         for periods in route.time_blocks:
-            received = self._halos_for(route, partial(self._cut, program, periods), after)
-            tiles = zip(self._cut(program, periods, program.outputs), received, strict=True)
             with self._in_words():
-                by_time.append(
-                    [graph.task(tasks.run_tile, *t, halo, program.outputs, kernel, merge) for t, halo in tiles]
-                )
+                received = self.exchange.parcels(route, partial(self._cut, program, periods), after)
+                tiles = zip(self._cut(program, periods, program.outputs), received, strict=True)
+                by_time.append([graph.task(tasks.run_tile, *tile, halo, *work) for tile, halo in tiles])
             if route.in_turn:
                 after = [graph.task(_nothing, [graph.task(_nothing, tile) for tile in by_time[-1]])]
         return [list(column) for column in zip(*by_time, strict=True)]
 
-    def _by_unit(self, route: _Route, kernel: Kernel, merge: Kernel | None) -> list[Lazy]:
+    def _by_unit(self, route: Route, kernel: Kernel, merge: Kernel | None) -> list[Lazy]:
         if len(route.time_blocks) == 1:
             return [column[0] for column in self._tiles(route, kernel, merge)]
         return [self.graph.task(_join_periods, column, kernel) for column in self._tiles(route, list, None)]
 
-    def _rim_values(self, route: _Route) -> int:
+    def _rim_values(self, route: Route) -> int:
         """About how many values a tile's rim has, or zero if the pass has no halos or cannot put them off."""
-        program = route.program
-        if (
-            self.graph.eager
-            or len(self.unit_blocks) == 1
-            or len(route.time_blocks) > 1
-            or route.shared
-            or not rims.can_be_cut(program.steps)
-        ):
+        program, in_one_go = route.program, len(route.time_blocks) == 1 and not route.shared
+        if len(self.unit_blocks) == 1 or not (in_one_go and rims.can_be_cut(program.steps)):
             return 0
-        thickest = max((halo.size for matrix in program.matrices for halo in self._halos(matrix)), default=0)
+        thickest = max((halo.size for matrix in program.matrices for halo in self.exchange.halos(matrix)), default=0)
         n_units, n_leaves = 2 * program.depth * thickest, sum(not step.inputs for step in program.steps)
         return n_units * self.panel.n_periods * n_leaves if n_units <= rims.RIM_SHARE * self.block_size else 0
 
-    def _interior_first(self, route: _Route, kernel: Kernel, merge: Kernel, most_bundled: int) -> list[Lazy]:
+    def _interior_first(self, route: Route, kernel: Kernel, merge: Kernel, most_bundled: int) -> list[Lazy]:
         """Each tile is read once. The tasks that export its values and finish its border get only its rim."""
         program, graph, (periods,) = route.program, self.graph, route.time_blocks
-        work, readers = (program.outputs, kernel, merge), self._readers(dict(enumerate(program.matrices)))
+        work, readers = (program.outputs, kernel, merge), self.exchange.readers(dict(enumerate(program.matrices)))
         tiles = zip(self._cut(program, periods, program.outputs), readers, strict=True)
-        left = [graph.task(tasks.run_interior, *tile, own, self.block_size, *work) for tile, own in tiles]
+        with self._in_words():
+            left = [graph.task(tasks.run_interior, *tile, own, self.block_size, *work) for tile, own in tiles]
         left = graph.bundled(left, most_bundled)
-        received = self._halos_for(route, lambda _: [(graph.picked(rim, 0), graph.picked(rim, 1)) for rim in left], [])
+        received = self.exchange.parcels(
+            route, lambda _: [(graph.picked(rim, 0), graph.picked(rim, 1)) for rim in left], []
+        )
         return [graph.task(tasks.run_rim, rim, halo, *work) for rim, halo in zip(left, received, strict=True)]
 
-    def _halos_for(self, route: _Route, cut: Callable[[list[int]], list[_Cut]], after: list[Lazy]) -> list[list[Lazy]]:
-        """Each block's parcels, from one exchange for each depth of lags. All wait for the empty parcels `after`."""
-        program, received = route.program, [after] * len(self.unit_blocks)
-        for depth in range(1, program.depth + 1) if len(self.unit_blocks) > 1 else ():
-            lags = [n for n, step in enumerate(program.steps) if step.kind in OVER_LINKS and step.depth == depth]
-            cuts = cut([program.steps[number].inputs[0] for number in lags])
-            tiles = [(*tile, halo) for tile, halo in zip(cuts, received, strict=True)]
-            parcels = self._share(program, lags, tiles) if route.shared else self._exchange(route, lags, tiles)
-            received = [earlier + new for earlier, new in zip(received, parcels, strict=True)]
-        return received
-
-    def _readers(self, matrices: Mapping[int, Matrix]) -> list[tasks.Readers]:
-        readers: dict[int, Sequence[Any]] = {
-            key: self._exports(matrix) or [matrix.transposed_rows.cut(units) for units in self.unit_blocks]
-            for key, matrix in matrices.items()
-        }
-        return [{key: readers[key][block] for key in readers} for block in range(len(self.unit_blocks))]
-
-    def _exchange(self, route: _Route, lags: list[int], tiles: list[tuple[Lazy, ...]]) -> list[list[Lazy]]:
-        """For each block, the parcels with its halos for some lags, in ascending order of their owners."""
-        matrices = {key: route.program.matrices[key] for key in (route.program.steps[n].detail for n in lags)}
-        calls = zip(tiles, self._readers(matrices), strict=True)
-        exported = [self.graph.task(tasks.export_halos, *tile, lags, own, self.block_size) for tile, own in calls]
-        by_block = zip(*map(self._halos, matrices.values()), strict=True)
-        owners = [sum((Counter(halo.owners) for halo in own), Counter[int]()) for own in by_block]
-        n_readers, n_exported = Counter(owner for counts in owners for owner in counts), Counter[int]()
-        for counts in owners:
-            n_exported.update(counts)
-        n_values = n_exported.total() * max(some.stop - some.start for some in route.time_blocks)
-        exported = self.graph.bundled(exported, most=BUNDLED_VALUES * len(tiles) // max(n_values, 1))
-
-        def addressed(owner: int, reader: int) -> Lazy:
-            """On a map, a task that picks out one parcel would cost more than sending them all."""
-            few = n_readers[owner] <= FEW_READERS or 2 * n_exported[owner] < self.block_size
-            return exported[owner] if few else self.graph.task(tasks.parcel_for, exported[owner], reader)
-
-        return [[addressed(owner, block) for owner in sorted(counts)] for block, counts in enumerate(owners)]
-
-    def _share(self, program: Program, lags: list[int], tiles: list[tuple[Lazy, ...]]) -> list[list[Lazy]]:
-        """One parcel for all blocks. A worker fetches it once, where thick halos would bring each value many times."""
-        keys = {number: (program.steps[number].inputs, program.steps[number].history) for number in lags}
-        first = {key: number for number, key in reversed(keys.items())}
-        exported = [self.graph.task(tasks.export_all, *tile, list(first.values())) for tile in tiles]
-        return [[self.graph.task(tasks.joined_parcel, exported, {n: first[key] for n, key in keys.items()})]] * len(
-            tiles
-        )
-
-    def _halos(self, matrix: Matrix) -> Sequence[halos.Halo]:
-        whole, key = matrix.within or matrix, ("halos", self.block_size)
-
-        def derive() -> Sequence[halos.Halo]:
-            self.over_rows([whole], len, label="Finding halos")
-            return whole.derived(key, list)
-
-        return whole.derived(key, derive)
-
-    def _exports(self, matrix: Matrix) -> list[dict[int, Array]] | None:
-        if len(self.unit_blocks) == 1:
-            return None
-        found = partial(halos.listed_exports, self._halos(matrix), self.block_size)
-        return (matrix.within or matrix).derived(("exports", self.block_size), found)
-
-    def _cut(self, program: Program, periods: slice, outputs: Sequence[int]) -> list[_Cut]:
+    def _cut(self, program: Program, periods: slice, outputs: Sequence[int]) -> list[Cut]:
         """For each unit block, the parts of the variables, weights and fields that some outputs need."""
         steps = program.behind(outputs)
         history: dict[str, int] = {}
@@ -274,11 +169,14 @@ class Engine:
                 history[name] = max(history.get(name, 0), step.history)
         matrices = {step.detail for step in steps if step.kind in OVER_LINKS}
         fields = {step.detail for step in steps if step.kind is Field}
-        listed = {key: self._halos(program.matrices[key]) for key in matrices if self._exports(program.matrices[key])}
+        listed = {
+            key: self.exchange.halos(program.matrices[key])
+            for key in matrices
+            if self.exchange.exports(program.matrices[key])
+        }
         with_gaps = {name for name in history if self.panel.variables[name].has_gaps}
-        cells = strip_cells(
-            any(step.kind is ByUnit for step in steps), self.compiled * TASK_VALUES // 2 // self._n_series
-        )
+        room = TASK_VALUES // 2 // self._n_series if self.compiled else 0
+        cells = strip_cells(any(step.kind is ByUnit for step in steps), room)
         cuts, later_periods = [], self.panel.n_periods - periods.stop
         for block, units in enumerate(self.unit_blocks):
             variables = {

@@ -55,7 +55,7 @@ class PairSums:
 def pair_sums(engine: Engine, first: Matrix, second: Matrix) -> PairSums:
     def derive() -> PairSums:
         sides = [side for matrix in dict.fromkeys((first, second)) for side in (matrix, matrix.transposed)]
-        return cast(PairSums, engine.over_rows(sides, _block_sums, label="Traces of the weights"))
+        return cast(PairSums, engine.exchange.over_rows(sides, _block_sums, label="Traces of the weights"))
 
     return first.derived(("pair sums", second), derive)
 

@@ -103,7 +103,7 @@ class Target:
             self.check_visible()
             for name, given in values.items():
                 tile = np.broadcast_to(np.asarray(given, self.dtypes[name]), shape)
-                receipt.n_missing[name] = int(np.count_nonzero(is_missing(tile)))
+                receipt.n_missing[name] = count_missing(tile)
                 receipt.checksums[name] = np.empty((len(down), len(across)), np.uint32)
                 for row, column in np.ndindex(len(down), len(across)):
                     place, chunk = (chunks[0].start + row, chunks[1].start + column), tile[down[row], across[column]]
@@ -114,6 +114,13 @@ class Target:
 
 def is_missing(values: Array) -> Array:
     return ~np.isfinite(values) if values.dtype.kind == "f" else values < 0
+
+
+def count_missing(values: Array) -> int:
+    """Of (period, unit) values. A sum tells of none in one quick read."""
+    with np.errstate(all="ignore"):
+        complete = values.dtype.kind == "f" and np.isfinite(np.ones(len(values)) @ values).all()
+    return 0 if complete else int(np.count_nonzero(is_missing(values)))
 
 
 class StoreWriter:
