@@ -60,17 +60,19 @@ def _outcome(engine: Engine, residual: Series, summed: Array, present: Array, n_
 
 def _standardised(series: list[Array]) -> tuple[Array, Array, Array]:
     """By period, the sum and the number of residuals that have a mean square of one; and the number of units."""
-    values, present = series[0], np.isfinite(series[0])
-    complete = present.all()
-    values = values if complete else np.where(present, values, 0.0)
-    counts = values.shape[-2] if complete else np.maximum(present.sum(axis=-2), 1)
-    centred = values - (values.sum(axis=-2) / counts)[..., None, :]
-    centred = centred if complete else centred * present
+    (values,) = series
+    totals, counts = values.sum(axis=-2), values.shape[-2]
+    present = None if np.isfinite(totals).all() else np.isfinite(values)
+    if present is not None:
+        values = np.where(present, values, 0.0)
+        totals, counts = values.sum(axis=-2), np.maximum(present.sum(axis=-2), 1)
+    centred = values - (totals / counts)[..., None, :]
+    centred = centred if present is None else centred * present
     squares = inner(centred, centred)
-    varies = squares > 1e-24 * inner(values, values)
-    scales = np.sqrt(counts / np.where(varies, squares, np.inf))
-    in_use = np.count_nonzero(present & varies[..., None, :], axis=-1)
-    return (centred @ scales[..., None])[..., 0], in_use, varies.sum(axis=-1)
+    varies = squares > 1e-24 * (squares + totals**2 / counts)
+    summed = (centred @ np.sqrt(counts / np.where(varies, squares, np.inf))[..., None])[..., 0]
+    in_use = np.count_nonzero(varies[..., None, :] if present is None else present & varies[..., None, :], axis=-1)
+    return summed, np.broadcast_to(in_use, summed.shape), varies.sum(axis=-1)
 
 
 def _pair_sums(first: Array, second: Array, same: bool) -> Array:
