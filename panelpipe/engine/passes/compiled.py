@@ -132,12 +132,8 @@ def _lag(
     """Four rows share each look at a link. Choosing between the arrays on every link would double the time."""
     one = np.uint64(1)
     for start in range(0, n_rows, 4):
-        own, halo, out = (
-            _four_rows(table, 0, start, n_rows),
-            _four_rows(table, 1, start, n_rows),
-            _four_rows(table, 2, start, n_rows),
-        )
-        (a, b, c, d), begin = own, 0
+        own, halo = _four_rows(table, 0, start, n_rows), _four_rows(table, 1, start, n_rows)
+        (a, b, c, d), out, begin = own, _four_rows(table, 2, start, n_rows), 0
         for run in range(len(bordering) + 1):
             end, entry = bordering[run] if run < len(bordering) else len(indptr) - 1, np.uint64(indptr[begin])
             for unit in range(begin, end):
@@ -236,9 +232,7 @@ def _two_way(table: Array, unit_means: Array, period_means: Array, products: Arr
     n_replications, count, n_pieces, n_periods = period_means.shape
     length, levels = PIECE_CELLS + 8, np.empty(count)
     room = np.zeros(products.shape[1] * length + 8)
-    centred: Any = (
-        np.int64(room.ctypes.data) + -np.int64(room.ctypes.data) % 64
-    )  # a load within one cache line is faster
+    centred: Any = (np.int64(room.ctypes.data) + 63) // 64 * 64  # a load within one cache line is faster
     for replication in range(n_replications):
         for piece in range(n_pieces):
             start = piece * PIECE_UNITS
@@ -250,6 +244,7 @@ def _two_way(table: Array, unit_means: Array, period_means: Array, products: Arr
                     row, total = _row(table, series, replication, period, start), 0.0
                     for unit in range(width):
                         means[unit] += row[unit]
+                    for unit in range(width):  # beside a store, the order of this sum could depend on the addresses
                         total += row[unit]
                     period_means[replication, series, piece, period] = total / width
                     levels[series] += total / width

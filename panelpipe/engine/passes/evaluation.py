@@ -1,7 +1,7 @@
 """Runs a program's steps on one tile.
 
-A kernel whose results can be merged gets the tile in strips of a few units, so that all the steps between the data and
-its sums happen in the processor's cache. Only the series under a spatial lag are held for the whole tile.
+A kernel whose results can be merged gets the tile in strips of units, so that the steps between the data and its sums
+make no large arrays. Only the series under a spatial lag are held for the whole tile.
 """
 
 from collections import Counter

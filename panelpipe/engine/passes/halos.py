@@ -81,6 +81,7 @@ class BlockLinks:
         if self.compiled:
             from panelpipe.engine.passes import compiled
 
+            assert own.shape[-1] + halo.shape[-1] == self.rows.shape[1]  # the loop checks no bounds
             indptr, *entries = self._arrays
             bordering = self.bordering[slice(*np.searchsorted(self.bordering, [units.start, units.stop]))]
             return compiled.lag([indptr[units.start : units.stop + 1], *entries], bordering - units.start, own, halo)

@@ -83,10 +83,9 @@ class Moments:
                     return np.asarray(sum(coefficients[..., k, None] * terms(part) for k, part in enumerate(parts)))
                 case Lag(matrix, Combination(parts, coefficients)):
                     return terms(combine([Lag(matrix, part) for part in parts], coefficients))
-                case Lag(matrix, inner) if (isinstance(inner, ByPeriod) or inner == INTERCEPT) and keeps_constants(
-                    matrix
-                ):
-                    return terms(inner)
+                case Lag(matrix, inner) if isinstance(inner, ByPeriod) or inner == INTERCEPT:
+                    if keeps_constants(matrix):
+                        return terms(inner)
             raise LookupError
 
         try:

@@ -55,10 +55,8 @@ def run_interior(
 
 
 def run_rim(rim: Rim, halo: list[Parcels], outputs: list[int], kernel: Kernel, merge: Kernel) -> Any:
-    results = (
-        Evaluation(rim.tile, rim.fields, halo).results(outputs, kernel, slice(0, rim.n_units)) if rim.n_units else []
-    )
-    results = rim.results + results
+    evaluation = Evaluation(rim.tile, rim.fields, halo)
+    results = rim.results + (evaluation.results(outputs, kernel, slice(0, rim.n_units)) if rim.n_units else [])
     return merge(results) if len(results) > 1 else results[0]
 
 

@@ -23,10 +23,8 @@ def moran(fit: LeastSquares, projection: PanelProjection) -> Request[Outcome]:
     """Only U X is sure to need the data again."""
     weights, columns = fit.model.matrix(SPATIAL_ERROR), [_centred(fit, column) for column in fit.columns]
     series = [*columns, fit.residual]
-    lagged, spread = (
-        [Lag(m, one) for one in some]
-        for m, some in ((weights, series), (symmetrised(fit.model.engine, weights), columns))
-    )
+    lagged = [Lag(weights, one) for one in series]
+    spread = [Lag(symmetrised(fit.model.engine, weights), column) for column in columns]
     implied = projection.implied(fit.projected, [*series, *lagged])
 
     def finish(projected: Projected) -> Outcome:

@@ -66,9 +66,8 @@ class StoredArray:
         ):
             return self._in_place(down, across)
         values = np.empty((len(self.rows), len(self.columns)), object if self.dtype == TEXT else self.dtype)
-        for (row, column), body in zip(
-            product(down, across), self._checked(down, across, storage.read_many), strict=True
-        ):
+        bodies = self._checked(down, across, storage.read_many)
+        for (row, column), body in zip(product(down, across), bodies, strict=True):
             rows_in, rows_out = _overlap(self.rows, row * height, height)
             columns_in, columns_out = _overlap(self.columns, column * width, width)
             values[rows_out, columns_out] = self._decode(body)[rows_in, columns_in]
@@ -100,16 +99,13 @@ class StoredArray:
         paths = [f"{folder}/{a}" if self.is_vector else f"{folder}/{d}/{a}" for d in down for a in across]
         n_rows = [min(height, self.shape[0] - row * height) for row in down for _ in across]
         size = None if self.dtype == TEXT else math.prod(self.chunk) * np.dtype(self.dtype).itemsize
+        listed = self.checksums.ravel().tolist()
         with files.reporting("read", self.root):
-            for path, content, rows, held in zip(
-                paths, fetch(paths), n_rows, self.checksums.ravel().tolist(), strict=True
-            ):
+            for path, content, rows, held in zip(paths, fetch(paths), n_rows, listed, strict=True):
                 if content is None:
-                    raise (
-                        self._damaged(path, "is missing")
-                        if storage.exists(f"{self.root}/manifest")
-                        else storage.unseen(self.root)
-                    )
+                    if not storage.exists(f"{self.root}/manifest"):
+                        raise storage.unseen(self.root)
+                    raise self._damaged(path, "is missing")
                 if (n_bytes := len(content) - 4) <= 0 or n_bytes != (size or n_bytes):
                     raise self._damaged(path, "has the wrong size")
                 body = np.frombuffer(content, np.uint8, n_bytes)

@@ -106,10 +106,9 @@ def _borders_last(matrices: list[sparse.csr_array], order: Array, block_size: in
     near, nearness = np.zeros(len(order), bool), np.zeros(len(order), np.int32)
     for step in range(BORDER_STEPS):
         for matrix in matrices:
-            own = (
-                nearness[matrix.indices] if step else np.repeat(block, np.diff(matrix.indptr)) != block[matrix.indices]
-            )
-            near[np.searchsorted(matrix.indptr, np.flatnonzero(own), side="right") - 1] = True
+            indptr, columns = matrix.indptr, matrix.indices
+            leading = nearness[columns] if step else np.repeat(block, np.diff(indptr)) != block[columns]
+            near[np.searchsorted(indptr, np.flatnonzero(leading), side="right") - 1] = True
         nearness += near
     return np.asarray(order[np.argsort((block * (BORDER_STEPS + 1) + nearness)[order], kind="stable")])
 
