@@ -33,6 +33,8 @@ from panelpipe.report.results import Fitted
 
 EXPLAINED = 0.5
 """A further factor is kept if it leaves less than this share of any spillover."""
+USUAL_MODELS = 8
+"""About how many a diagnosis fits."""
 
 
 @public
@@ -121,7 +123,7 @@ class Diagnosis:
 
     @classmethod
     def of(cls, panel: Panel, formula: Formula, contextual: Names = None, factors: Any = "auto") -> Self:
-        model = Specification.of(formula, panel)
+        model = Specification.of(formula, panel, USUAL_MODELS)
         route = choose_route(model, formula, split_names(contextual), factors)
         search = _searched(route)
         while (

@@ -42,7 +42,7 @@ class Specification:
     """The effects that the formula wrote as lags of the outcome, each with its term."""
 
     @classmethod
-    def of(cls, formula: Formula, panel: Panel) -> Self:
+    def of(cls, formula: Formula, panel: Panel, n_models: int = 1) -> Self:
         if "lag" not in panel.weights:
             raise InputError(
                 "The tests need weights. Give a weights file with -w, or a store that was ingested with one."
@@ -57,12 +57,12 @@ class Specification:
                 f"The model is in levels: its lags and impacts are those of {formula.response}, and the time lag less "
                 f"one is the coefficient for {written}."
             )
-        model = cls.with_design(design, replace(panel, notes=(*panel.notes, *notes)))
+        model = cls.with_design(design, replace(panel, notes=(*panel.notes, *notes)), n_models)
         return replace(model, own_lags={_OWN_LAGS[kind]: label for label, kind in own.items()})
 
     @classmethod
-    def with_design(cls, design: DesignMatrix, panel: Panel) -> Self:
-        return cls(design, Engine(panel, n_series=3 * len(design.regressors) + 6))
+    def with_design(cls, design: DesignMatrix, panel: Panel, n_models: int = 1) -> Self:
+        return cls(design, Engine(panel, n_series=3 * len(design.regressors) + 6, n_models=n_models))
 
     @property
     def panel(self) -> Panel:

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from scipy import sparse
 
+from panelpipe.engine.passes.products import taken
 from panelpipe.panel.arrays import Array, MemoryRows, SparseRows, read_once
 from panelpipe.panel.tiling import blocks
 
@@ -118,7 +119,7 @@ class BlockLinks:
             self._narrowed[span] = _localised(MemoryRows.of(self.rows).cut(units).read(), slice(*span))
         first, (links, others) = own[..., slice(*span)], self._narrowed[span]
         inside, outside = np.split(others, [np.searchsorted(others, own.shape[-1])])
-        return links, [first, own.take(inside, axis=-1), halo.take(outside - own.shape[-1], axis=-1)]
+        return links, [first, taken(own, inside), taken(halo, outside - own.shape[-1])]
 
 
 class Halo(NamedTuple):

@@ -35,6 +35,11 @@ def flat(values: Array) -> Array:
     return values.reshape(*values.shape[:-2], values.shape[-2] * values.shape[-1])
 
 
+def taken(values: Array, units: Array) -> Array:
+    """Some units' values. NumPy's `take` is the faster, but first copies all of an array that is a view."""
+    return values.take(units, axis=-1) if values.flags.c_contiguous else np.ascontiguousarray(values[..., units])
+
+
 def mixed(combinations: Array, values: Array, out: Array | None = None) -> Array:
     """(..., new series, series) combinations of a stack."""
     rows, size = flat(values), _piece(*combinations.shape[-2:])

@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from panelpipe.engine.passes.evaluation import Evaluation
+from panelpipe.engine.passes.products import taken
 from panelpipe.engine.passes.program import Step
 from panelpipe.panel.arrays import Array, MemoryGrid, MemoryRows
 from panelpipe.panel.design import Column
@@ -52,7 +53,7 @@ def is_small(marked: Array) -> bool:
 def part_of(evaluation: Evaluation, wanted: Array, needed: Array) -> Evaluation:
     """On the units of two masks."""
     tile, order = evaluation.tile, np.concatenate([np.flatnonzero(wanted), np.flatnonzero(needed & ~wanted)])
-    variables = {name: MemoryGrid(_taken(evaluation.variable(name), order)) for name in tile.variables}
+    variables = {name: MemoryGrid(taken(evaluation.variable(name), order)) for name in tile.variables}
     rows = {}
     for key, links in evaluation.links.items():
         own = links.rows[order]
@@ -60,11 +61,6 @@ def part_of(evaluation: Evaluation, wanted: Array, needed: Array) -> Evaluation:
         columns[: tile.width] = 0
         columns[order] = np.arange(len(order))
         rows[key] = MemoryRows(own.indptr, columns[own.indices], own.data, len(columns) + len(order) - tile.width)
-    fields = [one if one is None or one.shape[-1] < tile.width else _taken(one, order) for one in evaluation.fields]
+    fields = [one if one is None or one.shape[-1] < tile.width else taken(one, order) for one in evaluation.fields]
     part = replace(tile, variables=variables, rows=rows, halos={}, kept=tile.positions[order])
     return Evaluation(part, fields, evaluation.halo, evaluation.blind)
-
-
-def _taken(values: Array, units: Array) -> Array:
-    """`take` is the faster, but first copies all of an array that is a view."""
-    return values.take(units, axis=-1) if values.flags.c_contiguous else np.ascontiguousarray(values[..., units])

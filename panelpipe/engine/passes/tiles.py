@@ -38,15 +38,18 @@ COMPILED_CELLS = 2**22
 class Engine:
     """Runs kernels on series of one panel. A kernel receives one (..., period, unit) array for each series."""
 
-    def __init__(self, panel: Panel, n_series: int = 1) -> None:
-        """`n_series` is about the most series that one pass will ask for; very many make the tiles narrower."""
-        self.panel, self._n_series = panel, n_series
+    def __init__(self, panel: Panel, n_series: int = 1, n_models: int = 1) -> None:
+        """`n_series` is about the most series that one pass will ask for; very many make the tiles narrower.
+
+        `n_models` is about how many will be fitted, so that a smaller panel may repay the compiled loops.
+        """
+        self.panel, self._n_series, self._n_models = panel, n_series, n_models
         periods, units = panel.tile
         pieces = -(-periods * units * n_series // TASK_VALUES)
         self.block_size = max(-(-units // pieces), min(units, FEWEST_UNITS))
         self.unit_blocks = blocks(panel.n_units, self.block_size)
         wide = self.block_size >= min(STRIP_UNITS, units)  # tiles are narrowed to save memory, and numba takes some
-        self.compiled = wide and panel.n_periods > 2 and panel.n_periods * panel.n_units >= COMPILED_CELLS
+        self.compiled = wide and panel.n_periods > 2 and n_models * panel.n_periods * panel.n_units >= COMPILED_CELLS
         small = periods >= panel.n_periods and panel.n_units <= min(units, EAGER_UNITS)
         in_memory = all(isinstance(variable.values, MemoryGrid) for variable in panel.variables.values())
         self.graph = Graph(eager=small and in_memory and execution.active_client() is None)
@@ -63,7 +66,7 @@ class Engine:
         width = strips(self.panel.n_periods, self.panel.tile[1], strip_cells(in_stacks=True))[0].stop
         fits = n_held and self.panel.n_periods * width * n_series <= TASK_VALUES // 4
         panel = replace(self.panel, tile=(self.panel.n_periods, self.panel.tile[1]))
-        engine = Engine(panel, min(n_held, n_series) if fits else n_series)
+        engine = Engine(panel, min(n_held, n_series) if fits else n_series, self._n_models)
         engine.graph, engine._n_series = self.graph, n_series
         return engine
 

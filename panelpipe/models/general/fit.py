@@ -149,11 +149,14 @@ def settled(equation: Equation, effects: Sequence[str]) -> Passes[tuple[Polynomi
         sample = yield from CellSample.read(equation, effects)
         held = _least_squares(sample)
 
+    biased = TIME_LAG in equation.searched and equation.from_initial
     going = np.ones(held.shape[:-1], dtype=bool)
     for number in range(MOST_FACTOR_ROUNDS if equation.n_factors else MOST_ROUNDS):
         if equation.n_factors:
             sample = yield from CellSample.read(equation, effects, factors)
-        polynomials = yield from Polynomials.read(Instruments.at(sample, held), effects)
+        # After a biased start the first round is seldom the last, and only the last needs the tested moments.
+        wanted = equation.searched if biased and not number else effects
+        polynomials = yield from Polynomials.read(Instruments.at(sample, held), wanted)
         root = polynomials.root(scales)
         moving = (np.abs(root.effects - held) * scales > SETTLED).any(axis=-1)
         if equation.n_factors:
@@ -166,6 +169,8 @@ def settled(equation: Equation, effects: Sequence[str]) -> Passes[tuple[Polynomi
         if equation.n_factors:
             pairs = ((getattr(improved, part.name), getattr(factors, part.name)) for part in fields(Factors))
             factors = Factors(*(np.where(going.T, new.T, old.T).T for new, old in pairs))
+    if len(wanted) < len(effects):
+        polynomials = yield from Polynomials.read(polynomials.instruments, effects)
     return polynomials, root
 
 

@@ -118,3 +118,12 @@ def test_no_task_reads_all_units_or_the_whole_weights(monkeypatch):
     monkeypatch.setattr("panelpipe.models.own_lags.SAMPLED_UNITS", 30)
     run(sample, W, tile=(6, 30), tested="spatial_lag,contextual", estimated="time_lag,spatial_error", factors=1)
     assert max(widths[MemoryGrid]) == max(widths[MemoryRows]) == 30
+
+
+def test_a_model_that_settles_in_its_first_round_has_its_tested_moments(monkeypatch):
+    sample, options = draw(ROOK, 7), {"tested": "spatial_error", "estimated": "time_lag"}
+    settled = numbers(run(sample, ROOK, **options))
+    monkeypatch.setattr(fit, "SETTLED", np.inf)
+    rough = numbers(run(sample, ROOK, **options))
+    assert rough[0] != settled[0]
+    assert np.sqrt(rough[0]) == pytest.approx(np.sqrt(settled[0]), abs=0.1)
