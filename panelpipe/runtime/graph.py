@@ -77,7 +77,9 @@ class Graph:
         """A part that takes no task. Whoever uses it is sent the whole."""
         return _inlined(self.part(whole, key))
 
-    def merged(self, parts: Sequence[Lazy], merge: Callable[[list[Any]], Any], absorb: bool = False) -> Lazy:
+    def merged(
+        self, parts: Sequence[Lazy], merge: Callable[[list[Any]], Any], absorb: bool = False, fan_in: int = FAN_IN
+    ) -> Lazy:
         """Merge neighbouring parts in a tree whose shape depends on their number alone.
 
         With `absorb`, for parts that nothing else uses, one task on a cluster may make a whole branch of that tree.
@@ -86,7 +88,7 @@ class Graph:
         while len(level) > 1:
             if size > 1:
                 level, size = list(map(_inlined, level)), size // FAN_IN
-            groups = [level[start : start + FAN_IN] for start in range(0, len(level), FAN_IN)]
+            groups = [level[start : start + fan_in] for start in range(0, len(level), fan_in)]
             level = [self.task(merge, group) if len(group) > 1 else group[0] for group in groups]
         return level[0]
 

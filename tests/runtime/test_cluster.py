@@ -86,7 +86,7 @@ def test_sums_that_may_be_large_are_not_bundled(monkeypatch, n_periods, n_series
     panel = panel_of({"y": np.ones((n_periods, 32))}, lattice(16, 2), tile=(n_periods, 1))
     panel = replace(panel, variables={"y": replace(panel.variables["y"], has_gaps=has_gaps)})
     tasks = _tasks(Engine(panel, n_series).sums([Column("y", Name("y"))], np.sum))
-    assert len(tasks) == (2 + 1 if bundled else 32 + 8 + 2 + 1)
+    assert len(tasks) == (2 + 1 if bundled else 32 + 31)
 
 
 def test_data_in_memory_is_sent_once(client, monkeypatch):

@@ -106,7 +106,10 @@ class Engine:
             by_block = self._interior_first(route, kernel, merge, BUNDLED_RIM_VALUES // rim_values if small else 1)
         else:
             by_block = self._by_unit(route, kernel, merge)
-        return self.graph.merged(by_block, merge, absorb=small)
+        # Large results go in pairs, so that a worker holds few of them while it waits for the rest.
+        return (
+            self.graph.merged(by_block, merge, absorb=True) if small else self.graph.merged(by_block, merge, fan_in=2)
+        )
 
     def has_all_periods(self, series: Sequence[Series], first_period: int) -> bool:
         """Whether each tile of a pass does."""
