@@ -16,9 +16,9 @@ from tests.samples import FORMULA, draw, lattice, row_standardised, statistics, 
 KEYS = {"unit": "unit", "time": "time"}
 
 
-def triangulated(n_units):
+def triangulated(n_units, seed):
     """An irregular map, without the long links along its edge."""
-    points = np.random.default_rng(0).random((n_units, 2))
+    points = np.random.default_rng(seed).random((n_units, 2))
     starts, ends = spatial.Delaunay(points).vertex_neighbor_vertices
     links = sparse.csr_array((np.ones(len(ends)), ends, starts)).tocoo()
     short = np.linalg.norm(points[links.row] - points[links.col], axis=1) < 4 / n_units**0.5
@@ -33,11 +33,12 @@ def halo_per_unit(links, block):
     )
 
 
-def test_halos_grow_in_step_with_the_units(monkeypatch):
+@pytest.mark.parametrize("seed", [0, 3])
+def test_halos_grow_in_step_with_the_units(monkeypatch, seed):
     monkeypatch.setattr(order, "SLAB_STEPS", 16)
     shares = []
     for n_units in (40_000, 160_000):
-        links = triangulated(n_units)
+        links = triangulated(n_units, seed)
         bands = order.take(links, order.unit_order([links], np.arange(n_units)))
         shares.append(
             [halo_per_unit(one, 1000) for one in (bands, order.take(bands, order.compact_order([bands], None, 1000)))]
@@ -58,6 +59,14 @@ def test_the_units_near_a_border_come_last_in_their_block(monkeypatch):
         near = np.bincount(rows[blocks[rows] != blocks[columns]], minlength=96**2).reshape(9, 1024) > 0
         assert (np.diff(near * 1) >= 0).all()
         assert not near[:, 0].any()
+
+
+def test_islands_and_separate_maps_each_get_one_place(monkeypatch):
+    monkeypatch.setattr(order, "SLAB_STEPS", 8)
+    links = sparse.block_diag([np.zeros((3, 3)), lattice(40, 40), np.zeros((1, 1)), lattice(30, 50)], format="csr")
+    compact = order.compact_order([sparse.csr_array(links)], None, 200)
+    assert sorted(compact) == list(range(links.shape[0]))
+    assert halo_per_unit(order.take(links, compact), 200) < halo_per_unit(links, 200)
 
 
 def test_a_graph_without_locality_and_a_narrow_map_keep_their_order(monkeypatch):

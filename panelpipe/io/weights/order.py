@@ -23,8 +23,8 @@ def unit_order(matrices: Iterable[sparse.csr_array], ids: Array, groups: Array |
     """The positions of the units in their new order, or None when they are in it already.
 
     That is ascending id when it gives thin halos, and otherwise reverse Cuthill-McKee started from ascending id.
-    Groups are contiguous. The result depends on ids, links and membership alone: not on the given order, the values of
-    the weights or the labels of the groups.
+    Groups are contiguous. The result depends on ids, links and membership: not on the given order, the values of the
+    weights or the labels of the groups. SciPy starts at any unit of least degree, and which can differ by processor.
     """
     matrices = list(matrices)
     order = ascending(ids)
@@ -44,20 +44,25 @@ def unit_order(matrices: Iterable[sparse.csr_array], ids: Array, groups: Array |
 def compact_order(matrices: Iterable[sparse.csr_array], groups: Array | None, block_size: int) -> Array | None:
     """From `unit_order` to an order whose blocks are compact, or None with groups or a map too narrow to gain.
 
-    In that order a block is a band across the whole map, so its halo grows with the map. Here the bands are gathered
-    into slabs of a fixed thickness, and each slab is ordered along its length. A block's halo then depends on its size
-    alone. Last in each block come the units near its border, so that the others are one run.
+    In that order a block is a band across the whole map, so its halo grows with the map. Here the map is cut into slabs
+    of a fixed thickness, and each slab is ordered along its length. A block's halo then depends on its size alone. Last
+    in each block come the units near its border, so that the others are one run.
     """
     matrices = list(matrices)
     units = np.arange(matrices[0].shape[0] if matrices else 0)
     if groups is not None or len(units) < 2 * SLAB_STEPS * 2 * SLAB_STEPS:
         return None
     width = max(float(np.median(_reaches(matrix, units))) for matrix in matrices)
-    if width < 2 * SLAB_STEPS or (n_slabs := round(len(units) / width / SLAB_STEPS)) < 2:
+    if width < 2 * SLAB_STEPS or round(len(units) / width / SLAB_STEPS) < 2:
         return None
-    slabs = (units * n_slabs // len(units)).astype(np.int32)
-    order = _cuthill_mckee(matrices, units, slabs)
-    return _borders_last(matrices, order[np.argsort(slabs[order], kind="stable")], block_size)
+    graph = _undirected(matrices, units)
+    steps = _steps_from_an_end(graph)[1]
+    if (n_slabs := round(steps.max() / SLAB_STEPS)) < 2:
+        return None
+    slabs = (steps * n_slabs // (steps.max() + 1)).astype(np.int32)
+    graph.data[np.repeat(slabs, np.diff(graph.indptr)) != slabs[graph.indices]] = False
+    graph.eliminate_zeros()
+    return _borders_last(matrices, np.lexsort((*_steps_from_an_end(graph)[::-1], slabs)), block_size)
 
 
 def take(matrix: sparse.csr_array, units: Array | None) -> sparse.csr_array:
@@ -139,22 +144,36 @@ def _reaches(matrix: sparse.csr_array, order: Array) -> Array:
     )
 
 
-def _cuthill_mckee(matrices: list[sparse.csr_array], order: Array, parts: Array | None = None) -> Array:
-    """Links between different `parts` do not count."""
+def _cuthill_mckee(matrices: list[sparse.csr_array], order: Array) -> Array:
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+    return reverse_cuthill_mckee(_undirected(matrices, order), symmetric_mode=True)
+
+
+def _steps_from_an_end(graph: sparse.csr_array) -> tuple[Array, Array]:
+    """Each unit's connected part, and how many links it is from the unit that is furthest from that part's first.
+
+    Cuthill-McKee may start half way along. It then goes both ways at once, and a block is in two pieces.
+    """
+    from scipy.sparse.csgraph import connected_components, dijkstra
+
+    parts = connected_components(graph, connection="strong")[1]
+    steps, last = -np.arange(len(parts)), np.cumsum(np.bincount(parts)) - 1
+    for _ in range(2):
+        steps = dijkstra(graph, indices=np.lexsort((steps, parts))[last], unweighted=True, min_only=True)
+    return parts, steps
+
+
+def _undirected(matrices: list[sparse.csr_array], order: Array) -> sparse.csr_array:
     first, *others = (
         sparse.csr_array((np.ones(matrix.nnz, bool), matrix.indices, matrix.indptr), shape=matrix.shape)
         for matrix in matrices
     )
     graph = take(sum(others, first), order)
     graph = (graph + graph.T).tocsr()
-    if parts is not None:
-        graph.data[np.repeat(parts, np.diff(graph.indptr)) != parts[graph.indices]] = False
-        graph.eliminate_zeros()
     # A hub is near nobody in any order, and SciPy's sort of its neighbours takes quadratic time.
     degrees = np.diff(graph.indptr)
     if (hubs := degrees > HUB_LINKS).any():
         graph.data[np.repeat(hubs, degrees) | hubs[graph.indices]] = False
         graph.eliminate_zeros()
-    return reverse_cuthill_mckee(graph, symmetric_mode=True)
+    return graph
