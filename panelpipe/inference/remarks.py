@@ -80,9 +80,9 @@ def period_loadings(traces: Array, n_periods: int) -> Array:
     return np.asarray(loadings - loadings.mean(axis=1, keepdims=True))
 
 
-def drift_sums(loadings: Array, residual: Array) -> Array:
-    """Over a block of (period, unit) residuals: the sum of the units' parts, and of their squares."""
-    parts = loadings @ residual**2
+def drift_sums(loadings: Array, squares: Array) -> Array:
+    """Over a block of (period, unit) squared residuals: the sum of the units' parts, and of their squares."""
+    parts = loadings @ squares
     return np.array([parts.sum(axis=-1), (parts**2).sum(axis=-1)])
 
 

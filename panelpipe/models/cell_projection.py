@@ -9,7 +9,7 @@ in estimated factors.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from typing import Self
 
@@ -18,8 +18,8 @@ import numpy as np
 from panelpipe.engine.passes.factors import factor_of, require_finite, stacked
 from panelpipe.engine.passes.lockstep import Merging, Passes
 from panelpipe.engine.passes.moments import merge_units, unit_moments
-from panelpipe.engine.passes.products import combined, flat, mixed, stacked_series
-from panelpipe.engine.passes.series import Series, by_unit
+from panelpipe.engine.passes.products import Operands, combined, flat, mixed, stacked_series
+from panelpipe.engine.passes.series import Series, Several, by_unit
 from panelpipe.errors import InputError
 from panelpipe.models.cells import Cells, Factors
 from panelpipe.models.projection import PanelProjection
@@ -41,7 +41,6 @@ class Columns:
     series: Sequence[Series]
     balanced: PanelProjection | None
     """The same projection in closed form, if there are neither gaps nor factors."""
-    _parts: dict[tuple[int, ...], Series] = field(default_factory=dict)
 
     @classmethod
     def of(cls, model: Specification, series: Sequence[Series], factors: Factors | None = None) -> Self:
@@ -57,20 +56,6 @@ class Columns:
         source = INTERCEPT if balanced else raw
         cells = by_unit(partial(Cells.of, model.panel.has_gaps, absorbed.units, absorbed.periods, factors), source)
         return cls(cells, by_unit(Cells.kept, cells, raw), n_loadings, series, balanced)
-
-    @property
-    def compiled(self) -> bool:
-        """Whether compiled loops take the series as they are, so that no stack is needed."""
-        return self.balanced is not None and self.balanced.engine.compiled
-
-    def part(self, places: Sequence[int]) -> Series:
-        """The stack of some of the series."""
-        if len(places) == len(self.series):
-            return self.values
-        if (key := tuple(places)) not in self._parts:
-            raw = by_unit(stacked_series, *(self.series[place] for place in places))
-            self._parts[key] = by_unit(Cells.kept, self.cells, raw)
-        return self._parts[key]
 
 
 @dataclass(frozen=True)
@@ -106,7 +91,7 @@ class CellProjection:
 
     @classmethod
     def _in_closed_form(cls, columns: Columns, projection: PanelProjection) -> Passes[Self]:
-        (merged,) = yield [by_unit(partial(_moments, columns.compiled), *columns.series)]
+        (merged,) = yield [by_unit(_moments, Several(tuple(columns.series)))]
         moments, n_units = merged.value, merged.value.n_units
         require_finite(moments.norms)
         rows = stacked(projection.of_moments(moments).strata)
@@ -118,14 +103,20 @@ class CellProjection:
     def projected(self, combinations: Array, places: Sequence[int]) -> Series:
         """A stack of (..., series, column) combinations, in which only the columns at some places occur."""
         columns, effects = self.columns, mixed(combinations, self.period_effects)
-        if columns.balanced and columns.compiled:
-            kernel = partial(compiled_stack, combinations[..., places], effects, columns.balanced.absorbed.units)
-            return by_unit(kernel, *(columns.series[place] for place in places))
-        return by_unit(partial(_projected, combinations[..., places], effects), columns.cells, columns.part(places))
+        if columns.balanced:
+            series = [columns.series[place] for place in places]
+            return complete_stack(series, combinations[..., places], effects, columns.balanced.absorbed.units)
+        return by_unit(partial(_projected, combinations, effects), columns.cells, columns.values)
 
     def solve(self, sums: Array) -> Array:
         """The period effects of other series, from their `Cells.period_sums`."""
         return _solved(self.inverse, sums)
+
+
+def complete_stack(series: Sequence[Series], combinations: Array, period_effects: Array, within: bool) -> Series:
+    """Combinations off their period effects, and with `within` off their unit means, with neither gaps nor factors."""
+    function = partial(combined, combinations=combinations, within=within, by_period=period_effects.sum(axis=-1))
+    return by_unit(function, Several(tuple(series)))
 
 
 def pseudo_inverse(matrix: Array) -> tuple[Array, Array]:
@@ -179,14 +170,9 @@ def _factor(effects: Array, cells: Cells, values: Array) -> Merging:
     return Merging(factor_of(flat(cells.project(values, effects))), stacked)
 
 
-def _moments(compiled: bool, *series: Array) -> Merging:
-    return Merging(unit_moments(compiled, list(series)), merge_units)
+def _moments(operands: Operands) -> Merging:
+    return Merging(unit_moments([operands]), merge_units)
 
 
 def _projected(combinations: Array, period_effects: Array, cells: Cells, values: Array) -> Array:
     return cells.project(mixed(combinations, values), period_effects)
-
-
-def compiled_stack(combinations: Array, period_effects: Array, within: bool, *series: Array) -> Array:
-    """What `_projected` gives on a complete panel without factors, straight from the series."""
-    return combined(series, combinations, True, within, period_effects.sum(axis=-1))

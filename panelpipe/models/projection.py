@@ -7,7 +7,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from itertools import takewhile
+from typing import Any, cast
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from panelpipe.engine.passes.halos import Neighbourhood
 from panelpipe.engine.passes.moments import Moments, moments
 from panelpipe.engine.passes.products import combined
 from panelpipe.engine.passes.requests import Request, lazily
-from panelpipe.engine.passes.series import ByPeriod, Combination, Series, minus, on_common_parts
+from panelpipe.engine.passes.series import ByPeriod, Combination, Series, Several, minus, on_common_parts
 from panelpipe.engine.passes.tiles import Engine
 from panelpipe.engine.traces.sums import pair_sums
 from panelpipe.models.absorbed import Absorbed
@@ -128,16 +129,19 @@ class Projection(ABC):
 
     def by_unit(self, series: Sequence[Series], kernel: Kernel, merge: Kernel | None = None) -> list[Lazy]:
         """A kernel's result on each block of units, with the unit effects taken off the series."""
-        engine, first_period = self.engine, self.absorbed.first_period
-        combinations = [one for one in series if isinstance(one, Combination)]
-        if len(combinations) < len(series) or not engine.has_all_periods(series, first_period):
-            return engine.by_unit(series, self.within(kernel), first_period, merge)
-        parts, coefficients = on_common_parts(combinations)
-        at_once = partial(_combined_first, coefficients, engine.compiled, self.absorbed.units, kernel)
-        return engine.by_unit(parts, at_once, first_period, merge)
+        return self.engine.by_unit(*self.reading(series, kernel), self.absorbed.first_period, merge)
 
-    def within(self, kernel: Kernel) -> Kernel:
-        return partial(_within_units, kernel) if self.absorbed.units else kernel
+    def reading(self, series: Sequence[Series], kernel: Kernel) -> tuple[Sequence[Series], Kernel]:
+        """What to give a pass, so that a kernel gets the series with their unit effects taken off.
+
+        The combinations that come first are formed in one trip through their parts, if a tile has all the periods.
+        """
+        first = cast(list[Combination], list(takewhile(lambda one: isinstance(one, Combination), series)))
+        if not first or not self.engine.has_all_periods(series, self.absorbed.first_period):
+            return series, partial(_within_units, None, self.absorbed.units, kernel)
+        parts, coefficients = on_common_parts(first)
+        wanted = [Several(tuple(parts)), *series[len(first) :]]
+        return wanted, partial(_within_units, coefficients, self.absorbed.units, kernel)
 
 
 @dataclass(frozen=True)
@@ -218,15 +222,12 @@ def within_basis(n_periods: int) -> tuple[Array, Array]:
     return np.linalg.solve(triangle, differences), triangle
 
 
-def _combined_first(coefficients: Array, compiled: bool, within: bool, kernel: Kernel, parts: list[Array]) -> Any:
-    """In one trip through the parts."""
-    return kernel(list(np.moveaxis(combined(parts, coefficients, compiled, within), -3, 0)))
-
-
-def _within_units(kernel: Kernel, series: list[Any]) -> Any:
+def _within_units(coefficients: Array | None, within: bool, kernel: Kernel, series: list[Any]) -> Any:
     def demeaned(values: Any) -> Any:
         if isinstance(values, Neighbourhood):
             return replace(values, values=demeaned(values.values))
         return values - np.ones((1, values.shape[-2])) @ values / values.shape[-2]
 
-    return kernel([demeaned(values) for values in series])
+    first = [] if coefficients is None else list(np.moveaxis(combined(series[0], coefficients, within), -3, 0))
+    rest = series[coefficients is not None :]
+    return kernel([*first, *(map(demeaned, rest) if within else rest)])

@@ -4,6 +4,7 @@ Both are cut before they are read. A cut is cheap and small to pickle: in memory
 address, so a task carries only its own part and a worker reads the rest for itself.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol, Self, TypeAlias
@@ -22,6 +23,11 @@ def as_numbers(values: Array, has_gaps: bool) -> Array:
     if not has_gaps:
         return np.asarray(values, dtype=np.float64)
     return np.where(np.isfinite(values) if values.dtype.kind == "f" else values >= 0, values, np.nan)
+
+
+def as_rows(values: Array) -> Array:
+    """(row, unit)"""
+    return values.reshape(math.prod(values.shape[:-1]), values.shape[-1])
 
 
 class Grid(Protocol):

@@ -87,7 +87,7 @@ class Graph:
         level, size = list(parts), self._bundle_size(len(parts)) if absorb else 1
         while len(level) > 1:
             if size > 1:
-                level, size = list(map(_inlined, level)), size // FAN_IN
+                level, size = list(map(_inlined, level)), size // fan_in
             groups = [level[start : start + fan_in] for start in range(0, len(level), fan_in)]
             level = [self.task(merge, group) if len(group) > 1 else group[0] for group in groups]
         return level[0]

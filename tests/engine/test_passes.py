@@ -83,9 +83,9 @@ def test_a_task_on_a_power_law_graph_receives_only_its_own_halo(monkeypatch):
     y, received = random.normal(size=(2, n)), []
     lag = halos.BlockLinks.lag
 
-    def recording(links, units, own, halo):
+    def recording(links, units, own, halo, *others):
         received.append(own.shape[-1] - 1000 + halo.shape[-1])
-        return lag(links, units, own, halo)
+        return lag(links, units, own, halo, *others)
 
     monkeypatch.setattr(halos.BlockLinks, "lag", recording)
     monkeypatch.setattr("panelpipe.engine.passes.exchange.SHARED_VALUES", n - 1)

@@ -6,7 +6,9 @@ copying them together. Only the functions here build such tables, and they hold 
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from dataclasses import dataclass, replace
+from itertools import chain
+from typing import Any, NamedTuple, Self
 
 import numba
 import numpy as np
@@ -14,43 +16,110 @@ from numba import types
 from numba.core.registry import cpu_target
 from numba.extending import intrinsic
 
-from panelpipe.panel.arrays import Array
+from panelpipe.panel.arrays import Array, as_rows
 from panelpipe.runtime.hashing import json_hash
 
-PIECE_UNITS, PIECE_CELLS = 256, 1024
+PIECE_UNITS, PIECE_CELLS = 512, 1024
 """What is worked on at once, so that all the series of a model stay in the processor's nearest caches."""
 
-_INDEX, _NUMBERS = (types.Array(kind, 1, "C", readonly=True) for kind in (types.u4, types.f8))
-_TABLE, _GIVEN = types.i8[:, ::1], types.Array(types.f8, 3, "A", readonly=True)
+_INDEX, _TABLE = types.Array(types.u4, 1, "C", readonly=True), types.i8[:, ::1]
+_GIVEN = types.Array(types.f8, 3, "A", readonly=True)
 _1D, _3D, _4D = (types.Array(types.f8, axes, "C") for axes in (1, 3, 4))
 
 
-def lag(links: Sequence[Array], bordering: Array, own: Array, halo: Array) -> Array:
-    """The three arrays of some sparse rows, applied to values whose columns are those of `own` and then of `halo`.
+class LagInputs(NamedTuple):
+    """Some sparse rows, and values whose columns are those of `own` and then of `halo`."""
 
-    `bordering` lists, in ascending order, the rows that reach into the halo.
+    indptr: Array
+    indices: Array
+    weights: Array
+    reaches_halo: Array
+    """A mask of the rows."""
+    own: Array
+    halo: Array
+
+
+@dataclass(frozen=True)
+class PendingLag:
+    """Some periods of one sample's spatial lag. A compiled loop takes it piece by piece, and never holds it whole.
+
+    To NumPy it is an array, which is computed when it is asked for.
     """
-    lagged = np.empty((*own.shape[:-1], len(links[0]) - 1))
-    table, _held = _located([_rows(own), _rows(halo), _rows(lagged)])
-    _lag(*links, bordering, table, math.prod(own.shape[:-1]), own.shape[-1])
+
+    inputs: LagInputs
+    periods: range
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.periods), len(self.inputs.reaches_halo)
+
+    def __getitem__(self, index: tuple[Any, slice, slice]) -> Self:
+        """Only [..., periods, :]."""
+        return replace(self, periods=self.periods[index[1]])
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
+        return lag(self.inputs)[self.periods.start : self.periods.stop]
+
+
+class _Tables:
+    """Where some series lie. Keep it while a loop runs, since it holds the arrays."""
+
+    def __init__(self, series: Sequence[Array | PendingLag] = ()) -> None:
+        self._held: list[Array] = []
+        self._lags: list[tuple[int, ...]] = []
+        self._pieces: dict[int, Array] = {}
+        rows = [self._pending(one) if isinstance(one, PendingLag) else (*self._located(one), 8) for one in series]
+        self.series = np.array(rows, np.int64).reshape(-1, 4)
+        """An address, and the bytes between replications, between rows, and from one unit to a piece's first."""
+
+    @property
+    def lags(self) -> Array:
+        """For `_lag`."""
+        return np.array(self._lags, np.int64).reshape(-1, 12)
+
+    def add_lag(self, inputs: LagInputs, result: Array) -> None:
+        *links, own, halo = inputs
+        values = (self._located(as_rows(one))[::2] for one in (own, halo, result))
+        n_rows = math.prod(own.shape[:-1])
+        self._lags.append((*(one.ctypes.data for one in links), n_rows, own.shape[-1], *chain(*values)))
+
+    def _pending(self, lag: PendingLag) -> tuple[int, ...]:
+        """Each piece takes the place of the one before. Rows are padded, lest they all compete for the same cache."""
+        if (key := id(lag.inputs)) not in self._pieces:
+            self._pieces[key] = np.empty((len(lag.inputs.own), min(PIECE_UNITS, lag.shape[-1]) + 8))
+            self.add_lag(lag.inputs, self._pieces[key])
+        return *self._located(self._pieces[key][lag.periods.start :]), 0
+
+    def _located(self, values: Array) -> tuple[int, ...]:
+        if values.strides[-1] != 8 or values.dtype != np.float64 or not values.flags.aligned:
+            distinct = values[tuple(slice(None if stride else 1) for stride in values.strides[:-1])]
+            values = np.broadcast_to(np.array(distinct, np.float64, order="C"), values.shape)
+        self._held.append(values.reshape(math.prod(values.shape[:-2]), *values.shape[-2:]))
+        return self._held[-1].ctypes.data, *self._held[-1].strides[:2]
+
+
+def lag(inputs: LagInputs) -> Array:
+    tables, lagged = _Tables(), np.empty((*inputs.own.shape[:-1], len(inputs.reaches_halo)))
+    tables.add_lag(inputs, lagged)
+    _lag(tables.lags, 0, lagged.shape[-1])
     return lagged
 
 
 def link_products(indptr: Array, indices: Array, source: Array, target: Array) -> Array:
     """On each link from i to j, the sum over the rows of source[row, i] × target[row, j]."""
-    (table, _held), products = _located([_rows(source), _rows(target)]), np.zeros(len(indices))
-    _add_link_products(indptr, indices, table, math.prod(source.shape[:-1]), products)
+    tables, products = _Tables([as_rows(source), as_rows(target)]), np.zeros(len(indices))
+    _add_link_products(indptr, indices, tables.series, math.prod(source.shape[:-1]), products)
     return products
 
 
-def combine(series: Sequence[Array], combinations: Array, by_period: Array, within: bool, result: Array) -> None:
+def combine(series: Sequence[Any], combinations: Array, by_period: Array, within: bool, result: Array) -> None:
     """Fills the result of `products.combined`, whose axes all the arrays have."""
-    (table, _held), count = _located(series), math.prod(result.shape[:-3])
+    tables, count = _Tables(series), math.prod(result.shape[:-3])
     combinations, by_period = (values.reshape(count, *values.shape[-2:]) for values in (combinations, by_period))
-    _combine(table, combinations, by_period, within, result.reshape(count, *result.shape[-3:]))
+    _combine(tables.series, tables.lags, combinations, by_period, within, result.reshape(count, *result.shape[-3:]))
 
 
-def two_way_products(series: Sequence[Array]) -> tuple[Array, Array, Array]:
+def two_way_products(series: Sequence[Array | PendingLag]) -> tuple[Array, Array, Array]:
     """For some series of one shape, taken in pieces of `PIECE_UNITS`.
 
     It gives the (..., series, unit) means, the (..., series, piece, period) means, and the cross products of what is
@@ -58,48 +127,37 @@ def two_way_products(series: Sequence[Array]) -> tuple[Array, Array, Array]:
     """
     (*lead, n_periods, n_units), count = series[0].shape, len(series)
     shapes = (count, n_units), (count, -(-n_units // PIECE_UNITS), n_periods), (count + -count % 4,) * 2
-    (table, _held), results = _located(series), [np.zeros((math.prod(lead), *shape)) for shape in shapes]
-    _two_way(table, *results)
+    tables, results = _Tables(series), [np.zeros((math.prod(lead), *shape)) for shape in shapes]
+    _two_way(tables.series, tables.lags, *results)
     unit_means, period_means, products = (result.reshape(*lead, *result.shape[1:]) for result in results)
     lower = products[..., :count, :count]
     return unit_means, period_means, np.where(np.tri(count, dtype=bool), lower, lower.mT)
 
 
-def _rows(values: Array) -> Array:
-    return values.reshape(math.prod(values.shape[:-1]), values.shape[-1])
+def _pointers_to(kind: Any) -> Any:
+    """A function that gives the values that start at an address."""
+
+    def typed(_: Any, address: Any) -> Any:
+        def pointer(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            return builder.inttoptr(arguments[0], context.get_value_type(signature.return_type))
+
+        return types.CPointer(kind)(address), pointer
+
+    return intrinsic(typed)
 
 
-def _located(series: Sequence[Array]) -> tuple[Array, list[Array]]:
-    """For each array its address and the bytes between replications and between rows; and the arrays to hold."""
-    held = []
-    for values in series:
-        if values.strides[-1] != 8 or values.dtype != np.float64 or not values.flags.aligned:
-            distinct = values[tuple(slice(None if stride else 1) for stride in values.strides[:-1])]
-            values = np.broadcast_to(np.array(distinct, np.float64, order="C"), values.shape)
-        held.append(values.reshape(math.prod(values.shape[:-2]), *values.shape[-2:]))
-    return np.array([(values.ctypes.data, *values.strides[:2]) for values in held], np.int64), held
-
-
-def _pointer(_: Any, address: Any) -> Any:
-    def pointer(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.inttoptr(arguments[0], context.get_value_type(signature.return_type))
-
-    return types.CPointer(types.f8)(address), pointer
-
-
-_at: Any = intrinsic(_pointer)
-"""The numbers that start at an address."""
+_at, _indices_at, _flags_at = map(_pointers_to, (types.f8, types.u4, types.u1))
 
 
 @numba.njit(inline="always")
 def _row(table: Array, series: int, replication: int, row: int, unit: int) -> Any:
-    return _at(table[series, 0] + replication * table[series, 1] + row * table[series, 2] + 8 * unit)
+    return _at(table[series, 0] + replication * table[series, 1] + row * table[series, 2] + unit * table[series, 3])
 
 
 @numba.njit(inline="always")
-def _four_rows(table: Array, series: int, start: int, n_rows: int) -> Any:
+def _four_rows(address: int, step: int, start: int, n_rows: int) -> Any:
     """Past the end, the last row stands in."""
-    first, step, spare = table[series, 0] + start * table[series, 2], table[series, 2], n_rows - 1 - start
+    first, spare = address + start * step, n_rows - 1 - start
     return (
         _at(first),
         _at(first + min(1, spare) * step),
@@ -111,8 +169,8 @@ def _four_rows(table: Array, series: int, start: int, n_rows: int) -> Any:
 def _compiled(*arguments: Any, **options: Any) -> Callable[[Callable[..., None]], Callable[..., None]]:
     """Compiling takes seconds, so the result is kept on disk if it can be.
 
-    Processes that fill numba's cache at once may swap the entries of one function. So each has a single signature,
-    inlines what it calls, and is named after the processor: whoever writes its entry writes the same.
+    Processes that fill numba's cache at once may swap the entries of one function. So each has a single signature
+    and is named after the processor: whoever writes its entry writes the same.
     """
 
     def compile_(function: Callable[..., None]) -> Any:
@@ -125,42 +183,42 @@ def _compiled(*arguments: Any, **options: Any) -> Callable[[Callable[..., None]]
     return compile_
 
 
-@_compiled(_INDEX, _INDEX, _NUMBERS, types.i8[::1], _TABLE, types.i8, types.i8, fastmath={"contract"})
-def _lag(
-    indptr: Array, indices: Array, weights: Array, bordering: Array, table: Array, n_rows: int, n_own: int
-) -> None:
-    """Four rows share each look at a link. Choosing between the arrays on every link would double the time."""
+@_compiled(_TABLE, types.i8, types.i8, fastmath={"contract"})
+def _lag(lags: Array, begin: int, width: int) -> None:
+    """On a run of units. Four rows share each look at a link.
+
+    Choosing between the two arrays on every link would double the time, so only units that reach the halo do.
+    """
     one = np.uint64(1)
-    for start in range(0, n_rows, 4):
-        own, halo = _four_rows(table, 0, start, n_rows), _four_rows(table, 1, start, n_rows)
-        (a, b, c, d), out, begin = own, _four_rows(table, 2, start, n_rows), 0
-        for run in range(len(bordering) + 1):
-            end, entry = bordering[run] if run < len(bordering) else len(indptr) - 1, np.uint64(indptr[begin])
-            for unit in range(begin, end):
+    for job in lags:
+        indptr, indices, weights = _indices_at(job[0] + 4 * begin), _indices_at(job[1]), _at(job[2])
+        reaches_halo, n_rows, n_own = _flags_at(job[3] + begin), job[4], job[5]
+        for start in range(0, n_rows, 4):
+            own, halo = _four_rows(job[6], job[7], start, n_rows), _four_rows(job[8], job[9], start, n_rows)
+            (a, b, c, d), out, entry = own, _four_rows(job[10], job[11], start, n_rows), np.uint64(indptr[0])
+            for unit in range(width):
                 first = second = third = fourth = 0.0
-                stop = np.uint64(indptr[np.uint64(unit) + one])
+                stop = np.uint64(indptr[unit + 1])
+                while reaches_halo[unit] and entry != stop:
+                    weight, other = weights[entry], np.int64(indices[entry])
+                    rows, place = (own, other) if other < n_own else (halo, other - n_own)
+                    first, second = first + weight * rows[0][place], second + weight * rows[1][place]
+                    third, fourth = third + weight * rows[2][place], fourth + weight * rows[3][place]
+                    entry += one
                 while entry != stop:
                     weight, column = weights[entry], indices[entry]
                     first, second = first + weight * a[column], second + weight * b[column]
                     third, fourth = third + weight * c[column], fourth + weight * d[column]
                     entry += one
                 out[0][unit], out[1][unit], out[2][unit], out[3][unit] = first, second, third, fourth
-            begin = end + 1
-        for unit in bordering:
-            first = second = third = fourth = 0.0
-            for link in range(indptr[unit], indptr[unit + 1]):
-                weight, other = weights[link], np.int64(indices[link])
-                rows, place = (own, other) if other < n_own else (halo, other - n_own)
-                first, second = first + weight * rows[0][place], second + weight * rows[1][place]
-                third, fourth = third + weight * rows[2][place], fourth + weight * rows[3][place]
-            out[0][unit], out[1][unit], out[2][unit], out[3][unit] = first, second, third, fourth
 
 
 @_compiled(_INDEX, _INDEX, _TABLE, types.i8, _1D, fastmath={"contract"})
 def _add_link_products(indptr: Array, indices: Array, table: Array, n_rows: int, products: Array) -> None:
     one = np.uint64(1)
     for start in range(0, n_rows, 4):
-        own, (a, b, c, d) = _four_rows(table, 0, start, n_rows), _four_rows(table, 1, start, n_rows)
+        own = _four_rows(table[0, 0], table[0, 2], start, n_rows)
+        a, b, c, d = _four_rows(table[1, 0], table[1, 2], start, n_rows)
         entry = np.uint64(indptr[0])
         for unit in range(len(indptr) - 1):
             first, second = own[0][unit], own[1][unit] * (start + 1 < n_rows)
@@ -172,14 +230,15 @@ def _add_link_products(indptr: Array, indices: Array, table: Array, n_rows: int,
                 entry += one
 
 
-@_compiled(_TABLE, _GIVEN, _GIVEN, types.b1, _4D, fastmath={"contract"})
-def _combine(table: Array, coefficients: Array, by_period: Array, within: bool, result: Array) -> None:
+@_compiled(_TABLE, _TABLE, _GIVEN, _GIVEN, types.b1, _4D, fastmath={"contract"})
+def _combine(table: Array, lags: Array, coefficients: Array, by_period: Array, within: bool, result: Array) -> None:
     """Three series at a time. Those with a coefficient of zero are not read."""
     n_replications, count, n_periods, n_units = result.shape
     means, used, weights = np.empty(PIECE_UNITS), np.zeros(len(table) + 3, np.int64), np.empty(len(table) + 3)
     for replication in range(n_replications):
         for start in range(0, n_units, PIECE_UNITS):
             width = min(PIECE_UNITS, n_units - start)
+            _lag(lags, start, width)
             for new in range(count):
                 n_used = 0
                 for series in range(len(table)):
@@ -226,8 +285,8 @@ def _add_products(start: int, length: int, n_cells: int, products: Array) -> Non
                 products[i + place // 4, j + place % 4] += total
 
 
-@_compiled(_TABLE, _3D, _4D, _3D, fastmath={"reassoc", "contract"})
-def _two_way(table: Array, unit_means: Array, period_means: Array, products: Array) -> None:
+@_compiled(_TABLE, _TABLE, _3D, _4D, _3D, fastmath={"reassoc", "contract"})
+def _two_way(table: Array, lags: Array, unit_means: Array, period_means: Array, products: Array) -> None:
     """The last three start as zeros. `products` is padded to a multiple of four."""
     n_replications, count, n_pieces, n_periods = period_means.shape
     length, levels = PIECE_CELLS + 8, np.empty(count)
@@ -237,6 +296,7 @@ def _two_way(table: Array, unit_means: Array, period_means: Array, products: Arr
         for piece in range(n_pieces):
             start = piece * PIECE_UNITS
             width = min(PIECE_UNITS, unit_means.shape[2] - start)
+            _lag(lags, start, width)
             first = np.int64(unit_means.ctypes.data) + replication * unit_means.strides[0] + 8 * start
             for series in range(count):
                 means, levels[series] = _at(first + series * unit_means.strides[1]), 0.0

@@ -13,9 +13,9 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from panelpipe.engine.passes.halos import BlockLinks
-from panelpipe.engine.passes.products import combined
+from panelpipe.engine.passes.products import Operands, combined
 from panelpipe.engine.passes.program import ASIDE, OVER_LINKS, Step, count_uses
-from panelpipe.engine.passes.series import ByPeriod, ByUnit, Combination, Earlier, Reach
+from panelpipe.engine.passes.series import ByPeriod, ByUnit, Combination, Earlier, Reach, Several
 from panelpipe.panel import expressions
 from panelpipe.panel.arrays import Array, Grid, SparseRows, as_numbers, read_once
 from panelpipe.panel.design import INTERCEPT, Column
@@ -118,7 +118,7 @@ class Evaluation:
         return self.recent(step.inputs[0], self.held[step.inputs[0]], step.history)
 
     def recent(self, number: int, values: Any, history: int) -> Any:
-        uncut = self.tile.steps[number].kind in (Reach, ByUnit)
+        uncut = self.tile.steps[number].kind in (Reach, ByUnit, Several)
         return values if uncut else values[..., -self.tile.length(history) :, :]
 
     def of_everyone(self, number: int) -> Array | None:
@@ -198,8 +198,10 @@ class _Strip:
         inputs = [self.value(source, step.history) for source in step.inputs]
         if step.kind is ByUnit:
             return step.detail(*inputs)
+        if step.kind is Several:
+            return Operands(inputs, tile.compiled)
         if step.kind is Combination:
-            return combined(inputs, step.detail[..., None, :], tile.compiled)[..., 0, :, :]
+            return combined(Operands(inputs, tile.compiled), step.detail[..., None, :])[..., 0, :, :]
         length = tile.length(step.history)
         if step.kind is Column:
             values = self._column(step.detail, length, inputs)
@@ -222,7 +224,7 @@ class _Strip:
             return links.neighbourhood(self.units, own, halo)
         if evaluation.tile.steps[source].kind is Column and evaluation.tile.steps[source].detail == INTERCEPT:
             return np.broadcast_to(first := links.lag(self.units, own[:1], halo[:1]), (len(own), first.shape[-1]))
-        return links.lag(self.units, own, halo)
+        return links.lag(self.units, own, halo, step.fused)
 
     def _column(self, column: Column, length: int, lags: list[Array]) -> Array:
         tile = self.evaluation.tile

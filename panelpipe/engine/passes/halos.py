@@ -3,7 +3,6 @@
 The block that owns those units exports them, so a task receives only the values it needs, whatever the graph.
 """
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -13,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from panelpipe.engine.passes.products import taken
-from panelpipe.panel.arrays import Array, MemoryRows, SparseRows, read_once
+from panelpipe.panel.arrays import Array, MemoryRows, SparseRows, as_rows, read_once
 from panelpipe.panel.tiling import blocks
 
 TRANSPOSED_ROWS = 256
@@ -77,21 +76,22 @@ class BlockLinks:
         """The units that have any of some links, ascending."""
         return _distinct(np.searchsorted(self.rows.indptr, np.flatnonzero(marked_links), side="right") - 1)[0]
 
-    def lag(self, units: slice, own: Array, halo: Array) -> Array:
-        """Entries keep their order, so a lag does not depend on the blocks."""
+    def lag(self, units: slice, own: Array, halo: Array, fused: bool = False) -> Any:
+        """Entries keep their order, so a lag does not depend on the blocks. A `fused` one may be left pending."""
         if self.compiled:
             from panelpipe.engine.passes import compiled
 
-            assert own.shape[-1] + halo.shape[-1] == self.rows.shape[1]  # the loop checks no bounds
-            indptr, *entries = self._arrays
-            bordering = self.bordering[slice(*np.searchsorted(self.bordering, [units.start, units.stop]))]
-            return compiled.lag([indptr[units.start : units.stop + 1], *entries], bordering - units.start, own, halo)
+            assert own.shape[-1] + halo.shape[-1] == self.rows.shape[1]  # the loops check no bounds
+            indptr, indices, weights, reaches_halo = self._arrays
+            indptr = indptr[units.start : units.stop + 1]
+            inputs = compiled.LagInputs(indptr, indices, weights, reaches_halo[units], own, halo)
+            return compiled.PendingLag(inputs, range(len(own))) if fused and own.ndim == 2 else compiled.lag(inputs)
         if own.ndim > 2 and self.rows.shape == (own.shape[-1],) * 2 and _suits_dense(own):
             return np.asarray(own @ self._dense_transpose[:, units])
         # SciPy multiplies fastest with each unit's periods side by side. One sample's result stays in that layout.
         links, pieces = self._near(units, own, halo)
         by_unit, start = np.empty((links.shape[1], own.size // own.shape[-1])), 0
-        for piece in map(_rows, pieces):
+        for piece in map(as_rows, pieces):
             for rows in blocks(len(piece), TRANSPOSED_ROWS):
                 by_unit[start : start + piece.shape[1], rows] = piece[rows].T
             start += piece.shape[1]
@@ -103,8 +103,10 @@ class BlockLinks:
         return Neighbourhood(links, np.concatenate(pieces, axis=-1), self.compiled)
 
     @cached_property
-    def _arrays(self) -> tuple[Array, ...]:
-        return _unsigned(self.rows.indptr), _unsigned(self.rows.indices), np.ascontiguousarray(self.rows.data)
+    def _arrays(self) -> tuple[Array, Array, Array, Array]:
+        rows, reaches_halo = self.rows, np.zeros(self.rows.shape[0], bool)
+        reaches_halo[self.bordering] = True
+        return _unsigned(rows.indptr), _unsigned(rows.indices), np.ascontiguousarray(rows.data, float), reaches_halo
 
     @cached_property
     def _dense_transpose(self) -> Array:
@@ -202,10 +204,6 @@ def _suits_dense(values: Array) -> bool:
 
 def _outside(columns: Array, units: slice) -> Array:
     return np.flatnonzero((columns < units.start) | (columns >= units.stop))
-
-
-def _rows(values: Array) -> Array:
-    return values.reshape(math.prod(values.shape[:-1]), values.shape[-1])
 
 
 def _unsigned(positions: Array) -> Array:

@@ -5,15 +5,15 @@ Each tile centres on its own means. Merging adds the spread between the tiles' m
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from panelpipe.engine.passes.factors import cross_products, factor_from, factor_of, require_finite, stacked
-from panelpipe.engine.passes.products import flat, less_means, replications
+from panelpipe.engine.passes.products import Operands, flat, less_means, replications
 from panelpipe.engine.passes.requests import Request
-from panelpipe.engine.passes.series import ByPeriod, Combination, Lag, Series, combine
+from panelpipe.engine.passes.series import ByPeriod, Combination, Lag, Series, Several, combine
 from panelpipe.engine.passes.tiles import Engine
 from panelpipe.panel.arrays import Array
 from panelpipe.panel.design import INTERCEPT
@@ -97,17 +97,17 @@ class Moments:
 
 
 def moments(engine: Engine, series: Sequence[Series], first_period: int = 0) -> Request[Moments]:
-    distinct, graph = tuple(dict.fromkeys(series)), engine.graph
+    distinct, graph = Several(tuple(dict.fromkeys(series))), engine.graph
 
     def by_tiles() -> list[Lazy]:
-        tiles = engine.tiles(distinct, partial(_tile_moments, engine.compiled), first_period, _side_by_side)
+        tiles = engine.tiles([distinct], _tile_moments, first_period, _side_by_side)
         return [graph.task(_forget_units, graph.merged(column, _merge_periods)) for column in tiles]
 
     def finish(merged: Moments) -> Moments:
         require_finite(merged.norms)
-        return replace(merged, series=distinct)
+        return replace(merged, series=distinct.parts)
 
-    return Request(distinct, partial(unit_moments, engine.compiled), finish, merge_units, by_tiles)
+    return Request([distinct], unit_moments, finish, merge_units, by_tiles)
 
 
 @dataclass(frozen=True)
@@ -119,10 +119,11 @@ class _TileMoments:
     """(..., period, series)"""
 
 
-def _tile_moments(compiled: bool, series: list[Array]) -> _TileMoments:
-    *lead, n_periods, n_units = shape = np.broadcast_shapes(*{values.shape for values in series})
-    series = [values if values.shape == shape else np.broadcast_to(values, shape) for values in series]
-    if compiled:
+def _tile_moments(given: Sequence[Operands]) -> _TileMoments:
+    (operands,) = given
+    series = operands.broadcast()
+    *lead, n_periods, n_units = shape = series[0].shape
+    if operands.compiled:
         unit_means, period_means, products = _by_pieces(series)
     else:
         unit_means, period_means = (np.empty((*lead, len(series), length)) for length in (n_units, n_periods))
@@ -183,8 +184,9 @@ def _forget_units(strip: _TileMoments) -> Moments:
     return Moments(n_units, strip.interaction, np.sqrt(n_periods) * between, strip.period_means)
 
 
-def unit_moments(compiled: bool, series: list[Array]) -> Moments:
-    return _forget_units(_tile_moments(compiled, series))
+def unit_moments(given: Sequence[Operands]) -> Moments:
+    """A kernel for one `Several`."""
+    return _forget_units(_tile_moments(given))
 
 
 def merge_units(strips: list[Moments]) -> Moments:

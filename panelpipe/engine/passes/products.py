@@ -5,6 +5,7 @@ BLAS has kernels for small matrices that are several times faster on so few rows
 
 import math
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,19 @@ SMALL_PRODUCT = 2**19
 """Multiplications in one call to BLAS."""
 SHORTEST_PIECE = 256
 CACHE_VALUES = 2**16
+
+
+class Operands(NamedTuple):
+    """What a loop receives that takes several series in one trip."""
+
+    series: Sequence[Any]
+    """(..., period, unit) arrays or pending lags, whose shapes broadcast."""
+    compiled: bool
+
+    def broadcast(self, *lead: int) -> list[Any]:
+        """The series in one shape, which has at least these leading axes."""
+        shape = np.broadcast_shapes((*lead, 1, 1), *{values.shape for values in self.series})
+        return [values if values.shape == shape else np.broadcast_to(values, shape) for values in self.series]
 
 
 def stack(parts: list[Array]) -> Array:
@@ -54,24 +68,21 @@ def mixed(combinations: Array, values: Array, out: Array | None = None) -> Array
     return out
 
 
-def combined(
-    series: Sequence[Array], combinations: Array, compiled: bool, within: bool = False, by_period: Array | None = None
-) -> Array:
-    """A stack of (..., new series, series) combinations of separate series, which may be shaped to broadcast.
+def combined(operands: Operands, combinations: Array, within: bool = False, by_period: Array | None = None) -> Array:
+    """A stack of (..., new series, series) combinations of separate series.
 
     It takes off the (..., new series, period) values `by_period`, and then with `within` each unit's mean.
     """
-    shape = np.broadcast_shapes((*combinations.shape[:-2], 1, 1), *{values.shape for values in series})
-    series = [values if values.shape == shape else np.broadcast_to(values, shape) for values in series]
-    shifts = np.zeros((1, 1)) if by_period is None else by_period
-    if varying := [place for place, values in enumerate(series) if values.strides[-1]]:
+    series = operands.broadcast(*combinations.shape[:-2])
+    shape, shifts = series[0].shape, np.zeros((1, 1)) if by_period is None else by_period
+    if varying := [place for place, one in enumerate(series) if not isinstance(one, np.ndarray) or one.strides[-1]]:
         for place in sorted(set(range(len(series))) - set(varying)):  # the same for all units
             shifts = shifts - combinations[..., place, None] * series[place][..., None, :, 0]
         series, combinations = [series[place] for place in varying], combinations[..., varying]
     result = np.empty((*shape[:-2], combinations.shape[-2], *shape[-2:]))
     combinations = np.broadcast_to(combinations, (*result.shape[:-2], len(series)))
     shifted, shifts = shifts.any(), np.broadcast_to(shifts, result.shape[:-1])
-    if compiled:
+    if operands.compiled:
         from panelpipe.engine.passes.compiled import combine
 
         combine(series, combinations, shifts, within, result)

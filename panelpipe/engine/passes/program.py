@@ -1,11 +1,11 @@
 """Series recipes flattened into steps that a worker can run on one tile."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from panelpipe.engine.passes.series import ByPeriod, ByUnit, Combination, Earlier, Field, Lag, Reach, Series
+from panelpipe.engine.passes.series import ByPeriod, ByUnit, Combination, Earlier, Field, Lag, Reach, Series, Several
 from panelpipe.panel import expressions
 from panelpipe.panel.design import Column
 from panelpipe.panel.panel import Matrix
@@ -25,6 +25,8 @@ class Step:
     """How many spatial lags deep it is, and so how many exchanges of halos it waits for."""
     history: int = 0
     """Periods before the tile that later steps need."""
+    fused: bool = False
+    """Whether it is a spatial lag that one compiled loop alone would read, so that the loop can take it itself."""
 
 
 class Program:
@@ -38,9 +40,13 @@ class Program:
         self.fields: list[Field] = []
         self._numbers: dict[Series, int] = {}
         self.outputs = [self._add(recipe) for recipe in series]
-        for step in reversed(self.steps):
-            for source in (self.steps[number] for number in step.inputs):
-                source.history = max(source.history, step.history + (step.kind is Earlier))
+        readers = defaultdict(set, {number: {number} for number in self.outputs})
+        for number, step in reversed(list(enumerate(self.steps))):
+            kinds = [self.steps[reader].kind for reader in readers[number]]
+            step.fused = step.kind is Lag and kinds in ([Several], [Combination])
+            for source in step.inputs:
+                readers[source] |= readers[number] if step.kind is Earlier else {number}
+                self.steps[source].history = max(self.steps[source].history, step.history + (step.kind is Earlier))
 
     @property
     def depth(self) -> int:
@@ -70,6 +76,8 @@ class Program:
                     inner, detail = parts, coefficients
                 case ByUnit(function, parts):
                     inner, detail = parts, function
+                case Several(parts):
+                    inner, detail = parts, None
                 case ByPeriod(values):
                     detail = values
                 case Field():

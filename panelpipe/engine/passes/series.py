@@ -72,7 +72,14 @@ class ByUnit:
     parts: tuple["Series", ...]
 
 
-Series: TypeAlias = Column | Lag | Reach | Earlier | Combination | ByPeriod | Field | ByUnit
+@dataclass(frozen=True)
+class Several:
+    """Some series for a loop that takes them in one trip. A kernel or a function by unit receives `Operands`."""
+
+    parts: tuple["Series", ...]
+
+
+Series: TypeAlias = Column | Lag | Reach | Earlier | Combination | ByPeriod | Field | ByUnit | Several
 
 
 def by_unit(function: Callable[..., Any], *parts: Series) -> ByUnit:

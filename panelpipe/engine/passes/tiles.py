@@ -19,7 +19,7 @@ from panelpipe.panel.design import Column
 from panelpipe.panel.panel import Panel
 from panelpipe.panel.tiling import FEWEST_UNITS, STRIP_UNITS, blocks, strip_cells, strips
 from panelpipe.runtime import execution
-from panelpipe.runtime.graph import Graph, Lazy, Result, add_up
+from panelpipe.runtime.graph import FAN_IN, Graph, Lazy, Result, add_up
 
 EAGER_UNITS = 1_000
 """A one-tile panel in memory with at most this many units is not worth scheduling."""
@@ -98,7 +98,8 @@ class Engine:
         `by_tiles` gives the result on each unit block without joining the block's periods.
         """
         route, panel = self.exchange.route(series, first_period), self.panel
-        order = max(len(series), self._n_series, panel.n_periods * (ORDER_WITH_GAPS if panel.has_gaps else 1))
+        n_series = max(len(series), self._n_series, *(len(step.inputs) for step in route.program.steps))
+        order = max(n_series, panel.n_periods * (ORDER_WITH_GAPS if panel.has_gaps else 1))
         small = order <= SMALL_ORDER
         if len(route.time_blocks) > 1 and by_tiles:
             by_block = by_tiles()
@@ -107,9 +108,7 @@ class Engine:
         else:
             by_block = self._by_unit(route, kernel, merge)
         # Large results go in pairs, so that a worker holds few of them while it waits for the rest.
-        return (
-            self.graph.merged(by_block, merge, absorb=True) if small else self.graph.merged(by_block, merge, fan_in=2)
-        )
+        return self.graph.merged(by_block, merge, absorb=small, fan_in=FAN_IN if small else 2)
 
     def has_all_periods(self, series: Sequence[Series], first_period: int) -> bool:
         """Whether each tile of a pass does."""

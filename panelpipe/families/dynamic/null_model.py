@@ -103,7 +103,7 @@ def _block_sums(shares: Array, loadings: Array | None, series: list[Array]) -> t
     residual, *lags = series
     squares, outer_products = unit_products(residual, lags, shares)
     squared = residual**2
-    by_period = np.zeros(0) if loadings is None else drift_sums(loadings, residual)
+    by_period = np.zeros(0) if loadings is None else drift_sums(loadings, squared)
     return (np.einsum("...ti,...ti->...", squared, squared), outer_products, by_period), squares[..., None, :]
 
 

@@ -84,7 +84,7 @@ def _period_shift(sample: Sample, root: Root) -> Array:
 
 
 def _drift_sums(periods: TimeMatrices, loadings: Array, residual: Array) -> Array:
-    return drift_sums(loadings, periods.basis.T @ residual[0])
+    return drift_sums(loadings, (periods.basis.T @ residual[0]) ** 2)
 
 
 def _low_rank_moves(

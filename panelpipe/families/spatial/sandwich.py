@@ -48,7 +48,7 @@ def sandwich_scores(fit: LeastSquares, projection: PanelProjection) -> Request[S
         return Scores(SPATIAL, products[..., 0, 1:] - centres, jacobian, (outer_products + mutual) / variance**2)
 
     wanted = [residual, *fit.residuals(series[1:]), *(Reach(reciprocal(*pair), residual) for pair in pairs)]
-    return Request(wanted, projection.within(partial(_block_sums, centres / projection.size)), finish)
+    return Request(*projection.reading(wanted, partial(_block_sums, centres / projection.size)), finish)
 
 
 def _block_sums(shares: Array, series: list[Any]) -> tuple[Array, tuple[Any, ...]]:

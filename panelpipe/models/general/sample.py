@@ -1,7 +1,7 @@
 """The first two passes for one model: its projected columns, and the sums by period that its instruments need."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Self
 
@@ -11,7 +11,7 @@ from panelpipe.engine.passes.lockstep import Passes, together
 from panelpipe.engine.passes.products import mixed, stacked_series
 from panelpipe.engine.passes.series import Lag, Series, by_unit
 from panelpipe.errors import InputError
-from panelpipe.models.cell_projection import CellProjection, Columns, compiled_stack, period_products, pseudo_inverse
+from panelpipe.models.cell_projection import CellProjection, Columns, complete_stack, period_products, pseudo_inverse
 from panelpipe.models.cells import Cells, Factors
 from panelpipe.models.general.equation import Equation
 from panelpipe.models.own_lags import refuse_own_lags
@@ -66,31 +66,33 @@ class PlainInstruments:
 class Changes:
     """The outcome and its lags, less their initial values and then off the loadings in each period."""
 
-    values: Series
+    columns: Columns
+    places: Sequence[int]
+    initial: Sequence[Series]
+    """Of one period each."""
     started: Series
     """(..., 1, 1, unit): the units that have those initial values."""
     means: Array
-    """(..., series, period, loading): what was taken off."""
-    ends: Sequence[Series]
-    """For compiled loops: the series, and then those that begin with their initial values."""
+    """(..., series, period, loading): what is taken off."""
 
     @classmethod
     def read(cls, equation: Equation, columns: Columns) -> Passes[Self]:
-        initial, places = by_unit(_first_period, *equation.initial), outcome_places(equation)
-        started = by_unit(_started, columns.cells, *[initial] * equation.model.panel.has_gaps)
-        changes = by_unit(_changes, columns.cells, columns.part(places), initial, started)
-        ends = [*(columns.series[place] for place in places), *equation.initial] * columns.compiled
+        initial, places = [by_unit(_first_period, series) for series in equation.initial], outcome_places(equation)
+        started = by_unit(_started, columns.cells, *initial * equation.model.panel.has_gaps)
+        uncentred = cls(columns, places, initial, started, np.zeros((len(places), 1, columns.n_loadings)))
         if not columns.n_loadings:
-            return cls(changes, started, np.zeros((len(places), 1, 0)), ends)
-        present = by_unit(_started_loadings, columns.cells, started)
+            return uncentred
+        present, changes = by_unit(_started_loadings, columns.cells, started), uncentred.combined(np.eye(len(places)))
         system, sums = yield [by_unit(period_products, one, present) for one in (present, changes)]
-        means = np.swapaxes(sums @ pseudo_inverse(system)[0], -3, -2)
-        return cls(by_unit(partial(_less_means, means), columns.cells, changes, started), started, means, ends)
+        return replace(uncentred, means=np.swapaxes(sums @ pseudo_inverse(system)[0], -3, -2))
 
     def combined(self, combinations: Array) -> Series:
-        if not self.ends:
-            return by_unit(partial(mixed, combinations), self.values)
-        return by_unit(partial(_compiled_changes, combinations, mixed(combinations, self.means)), *self.ends)
+        columns, means = self.columns, mixed(combinations, self.means)
+        if columns.balanced:
+            ends = [*(columns.series[place] for place in self.places), *self.initial]
+            return complete_stack(ends, np.concatenate([combinations, -combinations], axis=-1), means, within=False)
+        function = partial(_changes, combinations @ np.eye(len(columns.series))[self.places], combinations, means)
+        return by_unit(function, columns.cells, columns.values, self.started, by_unit(stacked_series, *self.initial))
 
 
 @dataclass(frozen=True)
@@ -190,29 +192,21 @@ def _filled(means: Array, unit_effects: bool, period_effects: bool, cells: Cells
     return values if period_effects else values + means
 
 
-def _first_period(*series: Array) -> Array:
-    return stacked_series(*(values[..., :1, :] for values in series))
+def _first_period(values: Array) -> Array:
+    return values[..., :1, :]
 
 
-def _started(cells: Cells, initial: Array | None = None) -> Array:
+def _started(cells: Cells, *initial: Array) -> Array:
     used = cells.used[..., :1, :]
-    return used if initial is None else np.asarray(np.isfinite(initial).all(axis=-3, keepdims=True) & used)
-
-
-def _compiled_changes(combinations: Array, means: Array, *ends: Array) -> Array:
-    now, initial = ends[: len(ends) // 2], (values[..., :1, :] for values in ends[len(ends) // 2 :])
-    return compiled_stack(np.concatenate([combinations, -combinations], axis=-1), means, False, *now, *initial)
-
-
-def _changes(cells: Cells, values: Array, initial: Array, started: Array) -> Array:
-    changes = values - initial
-    return changes if cells.complete else np.where(started & cells.used, changes, 0.0)
+    return np.asarray(np.isfinite(stacked_series(*initial)).all(axis=-3, keepdims=True) & used) if initial else used
 
 
 def _started_loadings(cells: Cells, started: Array) -> Array:
     return np.asarray(_present_loadings(cells) * started)
 
 
-def _less_means(means: Array, cells: Cells, changes: Array, started: Array) -> Array:
-    centred: Array = changes - cells.spread(means)
-    return centred if cells.complete else centred * (started & cells.used)
+def _changes(
+    of_values: Array, of_initial: Array, means: Array, cells: Cells, values: Array, started: Array, initial: Array
+) -> Array:
+    changes = mixed(of_values, values) - mixed(of_initial, initial) - cells.spread(means)
+    return np.asarray(changes if cells.complete else np.where(started & cells.used, changes, 0.0))
