@@ -87,7 +87,7 @@ class BlockLinks:
             inputs = compiled.LagInputs(indptr, indices, weights, reaches_halo[units], own, halo)
             return compiled.PendingLag(inputs, range(len(own))) if fused and own.ndim == 2 else compiled.lag(inputs)
         if own.ndim > 2 and self.rows.shape == (own.shape[-1],) * 2 and _suits_dense(own):
-            return np.asarray(own @ self._dense_transpose[:, units])
+            return (as_rows(own) @ self._dense_transpose[:, units]).reshape(*own.shape[:-1], -1)
         # SciPy multiplies fastest with each unit's periods side by side. One sample's result stays in that layout.
         links, pieces = self._near(units, own, halo)
         by_unit, start = np.empty((links.shape[1], own.size // own.shape[-1])), 0

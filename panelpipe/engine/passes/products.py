@@ -15,7 +15,7 @@ from panelpipe.panel.tiling import blocks
 SMALL_PRODUCT = 2**19
 """Multiplications in one call to BLAS."""
 SHORTEST_PIECE = 256
-CACHE_VALUES = 2**16
+CACHE_VALUES = 2**17
 
 
 class Operands(NamedTuple):
