@@ -165,7 +165,7 @@ def _ordered_matrix(
     if width - size != 1 and _shares_ids(top[1:], side) and len(set(top)) == width and len(set(side)) == len(side):
         odd = examples(sorted(set(top[1:]) ^ set(side)))
         raise InputError(f"{not_square} Only one side has {odd}: add what is missing, or delete what is no unit.")
-    if not 0 <= width - size <= _LABEL_COLUMNS:
+    if not size or not 0 <= width - size <= _LABEL_COLUMNS:
         return None
     start, header = width - size, None
     if cells is None or _is_header(top[:start], top[start:], side, source):

@@ -87,6 +87,11 @@ def test_a_column_of_numbers_without_a_row_stops():
     assert "must be square" in refusal(matrix([f"v{k}" for k in range(1, 13)], id=CODES).iloc[1:], CODES)
 
 
+@pytest.mark.parametrize("width", range(2, 7))
+def test_a_header_alone_lists_no_ties(tmp_path, width):
+    assert "lists no ties" in refusal(write(tmp_path, "w.csv", ",".join(NAMES[:width])), NAMES)
+
+
 def test_blanks_beside_written_zeros_are_missing():
     values = ONE_WAY.astype(float)
     values[0, 1] = np.nan
