@@ -103,10 +103,11 @@ def _connect(address: str) -> Iterator["Client"]:
     from asyncio import CancelledError
 
     from distributed import Client
+    from distributed.comm import CommClosedError
 
     def is_news(record: logging.LogRecord) -> bool:
-        """A client that is closed while it looks for a lost scheduler logs a long traceback."""
-        return not (record.exc_info and isinstance(record.exc_info[1], CancelledError))
+        """A client logs long tracebacks when it writes to a lost scheduler, or is closed while it looks for it."""
+        return not (record.exc_info and isinstance(record.exc_info[1], CancelledError | CommClosedError))
 
     try:
         client = Client(address, timeout=CONNECT_SECONDS)
@@ -115,9 +116,8 @@ def _connect(address: str) -> Iterator["Client"]:
             f"Cannot reach a Dask scheduler at {address} ({error}). Check the address, which looks like "
             "tcp://host:8786, and that the scheduler is running."
         ) from None
-    (log := logging.getLogger("distributed.client")).addFilter(is_news)
-    try:
-        with client:
-            yield client
-    finally:
-        log.removeFilter(is_news)
+    with ExitStack() as stack:
+        for log in map(logging.getLogger, ("distributed.client", "distributed.batched")):
+            log.addFilter(is_news)
+            stack.callback(log.removeFilter, is_news)
+        yield stack.enter_context(client)

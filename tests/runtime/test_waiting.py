@@ -12,8 +12,10 @@ from types import SimpleNamespace
 
 import pytest
 from distributed import Client, LocalCluster, WorkerPlugin
+from distributed.comm import CommClosedError
 
 import panelpipe as pp
+from panelpipe.runtime.cluster import cluster
 from tests.limits import only_long
 from tests.pipeline.project import FORMULA, ring, table
 
@@ -92,6 +94,17 @@ def test_a_netcdf_file_that_is_replaced_in_place_is_read_afresh(empty, tmp_path)
     empty.scale(1)
     with Client(empty):
         assert [on_cluster(shutil.copyfile(path, tmp_path / "a.nc"))["tests"] for path in versions] == expected
+
+
+def test_only_a_lost_connection_is_kept_out_of_dasks_log(empty, caplog, monkeypatch):
+    log = logging.getLogger("distributed.batched")
+    monkeypatch.setattr(log, "handlers", [caplog.handler])
+    monkeypatch.setattr(log, "propagate", False)
+    with cluster(scheduler=empty.scheduler_address):
+        log.error("lost", exc_info=CommClosedError())
+        log.error("other", exc_info=ValueError())
+    log.error("afterwards", exc_info=CommClosedError())
+    assert [record.message for record in caplog.records if record.name == log.name] == ["other", "afterwards"]
 
 
 @only_long
